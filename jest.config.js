@@ -1,0 +1,41 @@
+const shared = {
+  testEnvironment: 'node',
+  // jose ships as ES modules only, so Jest has to compile it too.
+  transform: {
+    '\\.ts$|/jose/.+\\.js$': [
+      'ts-jest',
+      {
+        tsconfig: {
+          module: 'commonjs',
+          target: 'es2023',
+          allowJs: true,
+          isolatedModules: true,
+          rootDir: '.',
+        },
+      },
+    ],
+  },
+  transformIgnorePatterns: ['/node_modules/(?!jose/)'],
+  moduleNameMapper: {
+    '^passport-scoped-token$': '<rootDir>/lib',
+    '^passport-scoped-token/redis$': '<rootDir>/lib/cache/redis',
+    '^passport-scoped-token/websso$': '<rootDir>/lib/express/websso',
+    '^passport-scoped-token/(config|policy|testing)$': '<rootDir>/lib/$1',
+    ...(process.env.EXPRESS_MAJOR === '4' && { '^express$': 'express4' }),
+  },
+}
+
+const project = (displayName, config) => ({ ...shared, displayName, ...config })
+
+module.exports = {
+  testTimeout: 60_000,
+  projects: [
+    project('unit', {
+      testMatch: ['<rootDir>/test/**/*.test.ts'],
+      testPathIgnorePatterns: ['<rootDir>/test/(integration|package)/'],
+    }),
+    project('package', { testMatch: ['<rootDir>/test/package/*.test.ts'] }),
+    project('integration', { testMatch: ['<rootDir>/test/integration/*.test.ts'] }),
+    project('browser', { testMatch: ['<rootDir>/test/integration/browser/*.test.ts'] }),
+  ],
+}

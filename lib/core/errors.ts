@@ -1,0 +1,80 @@
+const STATUS_BY_REASON = {
+  invalid_scope: 400,
+  missing_token: 401,
+  invalid_token: 401,
+  scope_denied: 403,
+  not_federated: 403,
+  delegated_token: 403,
+  missing_role: 403,
+  forbidden: 403,
+  iam_bad_response: 502,
+  iam_unavailable: 503,
+} as const
+
+/** Why a request was not let in. The values are stable. */
+export type Reason = keyof typeof STATUS_BY_REASON
+
+/** A refusal or an IAM failure. It never holds a token or text from the IAM. */
+export class ScopedTokenError extends Error {
+  override readonly name = 'ScopedTokenError'
+  /** The HTTP status to answer with. */
+  readonly status: number
+  /** The stable reason. */
+  readonly code: Reason
+  /** The headers to answer with: `WWW-Authenticate` on a 401, `Retry-After` on a 503. */
+  readonly headers: Record<string, string> = {}
+
+  constructor(code: Reason, message: string, retryAfterSeconds = 1) {
+    super(message)
+    this.code = code
+    this.status = STATUS_BY_REASON[code]
+    if (this.status === 401) this.headers['WWW-Authenticate'] = challengeFor(code)
+    if (this.status === 503) this.headers['Retry-After'] = String(retryAfterSeconds)
+  }
+}
+
+/** @internal */
+export function challengeFor(reason: Reason): string {
+  if (reason === 'missing_token') return `Bearer reason="${reason}"`
+  // RFC 6750 clients act on `error`, which has a fixed vocabulary.
+  const error = reason === 'invalid_token' ? reason : 'insufficient_scope'
+  return `Bearer error="${error}", reason="${reason}"`
+}
+
+/** @internal Requests share exchanges and remembered refusals, but each gets an error of its own. */
+export function copyOf(error: ScopedTokenError): ScopedTokenError {
+  return new ScopedTokenError(error.code, error.message, retryAfterOf(error))
+}
+
+/** @internal */
+export function retryAfterOf(error: ScopedTokenError): number {
+  return Number(error.headers['Retry-After'] ?? 1)
+}
+
+/** @internal A verdict on the caller, as opposed to a failure to reach one. */
+export function isRefusal(error: unknown): error is ScopedTokenError {
+  return error instanceof ScopedTokenError && (error.status === 401 || error.status === 403)
+}
+
+/** @internal */
+export function hasReason(error: unknown, reason: Reason): error is ScopedTokenError {
+  return error instanceof ScopedTokenError && error.code === reason
+}
+
+/** @internal */
+export function invalidToken(problem: string): ScopedTokenError {
+  return new ScopedTokenError('invalid_token', `${problem}. Sign in again to get a new token.`)
+}
+
+/** @internal */
+export function badResponse(problem: string): ScopedTokenError {
+  return new ScopedTokenError(
+    'iam_bad_response',
+    `${problem}. The operator should check authUrl and the identity settings of this app.`,
+  )
+}
+
+/** @internal */
+export function unavailable(problem: string, retryAfterSeconds?: number): ScopedTokenError {
+  return new ScopedTokenError('iam_unavailable', `${problem}. Try again shortly.`, retryAfterSeconds)
+}

@@ -1,0 +1,57 @@
+import type { Request, RequestHandler } from 'express'
+import { flag, isRecord, isThenable, knownOptions, text, type Fields } from '../core/checks'
+import { invalidToken, ScopedTokenError, type Reason } from '../core/errors'
+import { parseTime } from '../iam/time'
+import { refuse } from './refuse'
+
+/** Options that every guard takes. */
+export interface GuardOptions {
+  /** The property of the request that holds the user. Default: `'user'`. */
+  userProperty?: string
+  /** Pass refusals to `next(error)` instead of answering. Default: `false`. */
+  failWithError?: boolean
+}
+
+/** @internal */
+export interface GuardRule {
+  /** Admits only with `true`, or a promise of `true`. */
+  allows: (user: Fields, req: Request) => unknown
+  reason: Extract<Reason, 'missing_role' | 'forbidden'>
+  message: string
+}
+
+/** @internal The part that all guards share: find a live user, ask the rule, and fail closed. */
+export function createGuard(rule: GuardRule, options?: GuardOptions): RequestHandler {
+  const given = knownOptions(options, 'the guard options', ['userProperty', 'failWithError'])
+  const property = given.userProperty === undefined ? 'user' : text(given.userProperty, 'userProperty')
+  const failWithError = flag(given.failWithError, 'failWithError')
+
+  return (req, res, next) => {
+    const fail = (error: unknown): void => {
+      refuse(error, res, next, failWithError)
+    }
+    const conclude = (verdict: unknown): void => {
+      if (verdict === true) next()
+      else fail(new ScopedTokenError(rule.reason, rule.message))
+    }
+
+    let verdict: unknown
+    try {
+      verdict = rule.allows(liveUser((req as unknown as Fields)[property]), req)
+    } catch (error) {
+      fail(error)
+      return
+    }
+    if (isThenable(verdict)) Promise.resolve(verdict).then(conclude, fail)
+    else conclude(verdict)
+  }
+}
+
+function liveUser(user: unknown): Fields {
+  if (!isRecord(user)) {
+    throw new ScopedTokenError('missing_token', 'Nobody is signed in. Send a token with the request.')
+  }
+  const expiresAt = parseTime(user.expires_at)
+  if (expiresAt !== undefined && expiresAt <= Date.now()) throw invalidToken('The sign-in has expired')
+  return user
+}
