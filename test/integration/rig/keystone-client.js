@@ -1,0 +1,86 @@
+// What a test needs from the Keystone that `info` describes: tokens, admin calls and the access log.
+const crypto = require('node:crypto')
+const fs = require('node:fs')
+const path = require('node:path')
+const { waitUntil } = require('./processes')
+
+const PASSWORD = 'secret'
+const ADMIN_SCOPE = { project: { name: 'admin', domain: { id: 'default' } } }
+const REQUEST_TIMEOUT_MS = 120_000
+
+const encodeJson = (value) => Buffer.from(JSON.stringify(value)).toString('base64url')
+
+function keystoneClient({ url, issuer, kid, privateKeyPem, dir }) {
+  const publicJwk = crypto.createPublicKey(privateKeyPem).export({ format: 'jwk' })
+  let adminToken
+
+  async function send(method, route, headers, body) {
+    const response = await fetch(url + route, {
+      method,
+      headers: { 'Content-Type': 'application/json', ...headers },
+      body: body && JSON.stringify(body),
+      signal: AbortSignal.timeout(REQUEST_TIMEOUT_MS),
+    })
+    const text = await response.text()
+    if (!response.ok) throw new Error(`${method} ${route} gave ${response.status}: ${text}`)
+    return { token: response.headers.get('X-Subject-Token'), json: text ? JSON.parse(text) : undefined }
+  }
+
+  /** A signed ID token, good for an hour. An override of `undefined` leaves that claim out. */
+  function idToken(user, groups, claimOverrides) {
+    const iat = Math.floor(Date.now() / 1000)
+    const claims = {
+      iss: issuer,
+      aud: 'keystone',
+      sub: user,
+      preferred_username: user,
+      groups,
+      iat,
+      exp: iat + 3600,
+    }
+    const signed = `${encodeJson({ alg: 'RS256', typ: 'JWT', kid })}.${encodeJson({ ...claims, ...claimOverrides })}`
+    return `${signed}.${crypto.sign('sha256', Buffer.from(signed), privateKeyPem).toString('base64url')}`
+  }
+
+  /** A new unscoped token for a federated user of acme. */
+  async function federatedToken(user, groups) {
+    const route = '/OS-FEDERATION/identity_providers/ACME/protocols/openid/auth'
+    return (await send('POST', route, { Authorization: `Bearer ${idToken(user, groups)}` })).token
+  }
+
+  /** A new token for a local user. `scope` is in Keystone's form; without it the token is unscoped. */
+  async function passwordToken(name, domainName, scope) {
+    const user = { name, domain: { name: domainName }, password: PASSWORD }
+    const auth = { identity: { methods: ['password'], password: { user } }, scope }
+    return (await send('POST', '/auth/tokens?nocatalog', {}, { auth })).token
+  }
+
+  /** Calls a path under /v3 as the cloud's admin. Throws unless the status is 2xx. */
+  async function admin(method, route, body) {
+    adminToken ??= await passwordToken('admin', 'Default', ADMIN_SCOPE)
+    return (await send(method, route, { 'X-Auth-Token': adminToken }, body)).json
+  }
+
+  const readLines = (name) => fs.readFileSync(path.join(dir, name), 'utf8').split('\n').slice(0, -1)
+
+  /** Every request so far, as lines like `POST /v3/auth/tokens?nocatalog=true 201`. */
+  function calls() {
+    // Apache logs a request only after answering it, so wait for each one whose arrival it has noted.
+    const arrived = readLines('arrivals.log').flatMap((line) => /^\+([^|]+)/.exec(line)?.[1] ?? [])
+    // One with an oversized header or URL gets no id, and is noted in the error log instead.
+    const oversized = readLines('error.log').filter((line) => /AH0056[15]:/.test(line)).length
+    return waitUntil('the access log', () => {
+      const entries = readLines('access.log').map((line) => line.split('\t'))
+      const logged = new Set(entries.map(([id]) => id))
+      const withoutId = entries.filter(([id]) => id === '-').length
+      return (
+        arrived.every((id) => logged.has(id)) && withoutId >= oversized && entries.map(([, call]) => call)
+      )
+    })
+  }
+
+  const jwks = { keys: [{ ...publicJwk, kid, alg: 'RS256', use: 'sig' }] }
+  return { idToken, jwks, privateKeyPem, kid, federatedToken, passwordToken, admin, calls }
+}
+
+module.exports = { keystoneClient, PASSWORD }
