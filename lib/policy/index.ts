@@ -1,0 +1,1 @@
+export { createPolicy, loadPolicy, type Policy, type PolicyRules } from './policy'

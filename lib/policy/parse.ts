@@ -1,0 +1,111 @@
+/** Parses one rule, in either of its two forms, into a tree. */
+
+import { compileCheck, type Fail, type Test } from './check'
+
+export const MAX_DEPTH = 100
+
+export type Tree =
+  | { type: 'check'; test: Test }
+  | { type: 'rule'; name: string; fail: Fail }
+  | { type: 'not'; operand: Tree }
+  | { type: 'and' | 'or'; operands: Tree[] }
+
+interface Token {
+  text: string
+  offset: number
+}
+
+const EVERYBODY: Tree = { type: 'check', test: () => true }
+const NOBODY: Tree = { type: 'check', test: () => false }
+
+/** Gives a `Fail` for a place, such as `rule "a" in policy.yaml, character 7`. */
+export function failAt(place: string): Fail {
+  return (problem) => {
+    throw new Error(`passport-scoped-token: ${place}: ${problem}`)
+  }
+}
+
+/** `label` names the rule in errors. */
+export function parseRule(rule: unknown, label: string): Tree {
+  if (typeof rule === 'string') return rule === '' ? EVERYBODY : parseText(rule, label)
+  if (Array.isArray(rule)) return rule.length === 0 ? EVERYBODY : parseLists(rule, label)
+  return failAt(label)('expected text or a list of lists; write "@" for everybody and "!" for nobody')
+}
+
+function parseText(rule: string, label: string): Tree {
+  const tokens = tokenize(rule)
+  let next = 0
+
+  const failHere = (): Fail => {
+    const token = tokens[next]
+    return failAt(`${label}, ${token ? `character ${token.offset + 1}` : 'at its end'}`)
+  }
+  const take = (word: string): boolean => {
+    const found = tokens[next]?.text.toLowerCase() === word
+    if (found) next++
+    return found
+  }
+  const series = (type: 'and' | 'or', operand: () => Tree): Tree => {
+    const operands = [operand()]
+    while (take(type)) operands.push(operand())
+    return join(type, operands)
+  }
+  const expression = (depth: number): Tree => series('or', () => series('and', () => term(depth)))
+  const term = (depth: number): Tree => {
+    const fail = failHere()
+    if (depth > MAX_DEPTH) fail(`nested more than ${MAX_DEPTH} deep`)
+    if (take('not')) return { type: 'not', operand: term(depth + 1) }
+    if (!take('(')) return parseCheck(tokens[next++]?.text ?? '', fail)
+    const inner = expression(depth + 1)
+    return take(')') ? inner : failHere()('expected "and", "or" or ")"')
+  }
+
+  const tree = expression(0)
+  return next === tokens.length ? tree : failHere()('expected "and", "or" or the end of the rule')
+}
+
+/** As in oslo.policy, a parenthesis groups only at either end of a word, which leaves `%(key)s` whole. */
+function tokenize(rule: string): Token[] {
+  const tokens: Token[] = []
+  for (const { 0: word, index } of rule.matchAll(/\P{White_Space}+/gu)) {
+    let start = 0
+    let end = word.length
+    while (word[start] === '(') tokens.push({ text: '(', offset: index + start++ })
+    while (word[end - 1] === ')') end--
+    if (start < end) tokens.push({ text: word.slice(start, end), offset: index + start })
+    while (end < word.length) tokens.push({ text: ')', offset: index + end++ })
+  }
+  return tokens
+}
+
+/** The outer list is joined by `or`, and each inner one by `and`. */
+function parseLists(rule: unknown[], label: string): Tree {
+  const alternatives = Array.from(rule, (entry, outer) => {
+    const checks: unknown[] = Array.isArray(entry) ? Array.from(entry) : [entry]
+    const operands = checks.map((check, inner) => {
+      const fail = failAt(`${label}, list ${outer + 1}, item ${inner + 1}`)
+      const isSingle = typeof check === 'string' && !/^\s|\s$|(^|\s)(and|or|not)\s/i.test(check)
+      return isSingle ? parseCheck(check, fail) : fail('expected one check, with no operator or padding')
+    })
+    return operands.length === 0 ? NOBODY : join('and', operands)
+  })
+  return join('or', alternatives)
+}
+
+function parseCheck(text: string, fail: Fail): Tree {
+  if (text === '@') return EVERYBODY
+  if (text === '!') return NOBODY
+  if (/[\p{Cc}\p{Cf}]/u.test(text)) fail('the check holds an invisible character')
+
+  const colon = text.indexOf(':')
+  const match = text.slice(colon + 1)
+  if (colon < 1 || match === '') fail('expected a check such as role:admin, with no space around the colon')
+  const kind = text.slice(0, colon)
+  if (kind === 'rule') return { type: 'rule', name: match, fail }
+  return { type: 'check', test: compileCheck(kind, match, fail) }
+}
+
+function join(type: 'and' | 'or', operands: Tree[]): Tree {
+  const [first] = operands
+  return first && operands.length === 1 ? first : { type, operands }
+}

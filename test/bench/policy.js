@@ -1,0 +1,45 @@
+// Times compiled rules against oslo.policy on the same cases. Needs `npm run build`, and Debian's
+// python3-oslo.policy and python3-keystone. Neither side's start-up or parsing is timed.
+const assert = require('node:assert/strict')
+const { createPolicy } = require('passport-scoped-token/policy')
+const { casesFor, randomRules } = require('../integration/oslo-policy/cases')
+const { askOslo, keystoneRules } = require('../integration/oslo-policy/oslo')
+
+const ROUNDS = 5
+const CASES_PER_RULE = 10
+// One pass of ours is too short to time.
+const PASSES = 50
+const TARGET_RATIO = 20
+
+const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1]
+
+function askOurs(policy, cases) {
+  let verdicts
+  const start = performance.now()
+  for (let pass = 0; pass < PASSES; pass++) {
+    verdicts = cases.map(({ rule, user, target }) => policy.allows(rule, user, target))
+  }
+  return { verdicts, seconds: (performance.now() - start) / 1000 / PASSES }
+}
+
+function row(title, rules) {
+  const policy = createPolicy(rules)
+  // Both sides get the cases as parsed JSON.
+  const cases = JSON.parse(JSON.stringify(casesFor(rules, CASES_PER_RULE, 1)))
+  const rounds = Array.from({ length: ROUNDS }, () => {
+    const round = { oslo: askOslo(rules, cases), ours: askOurs(policy, cases) }
+    assert.deepEqual(round.ours.verdicts, round.oslo.verdicts)
+    return round
+  })
+  const micros = (side) => (median(rounds.map((round) => round[side].seconds)) * 1e6) / cases.length
+  const [oslo, ours] = [micros('oslo'), micros('ours')]
+  return `| ${title} | ${cases.length} | ${oslo.toFixed(1)} | ${ours.toFixed(2)} | ${Math.floor(oslo / ours)} |`
+}
+
+console.log(
+  `| Rules | Cases | oslo.policy, µs a verdict | Compiled, µs a verdict | Ratio (target ${TARGET_RATIO}) |`,
+)
+console.log('| --- | ---: | ---: | ---: | ---: |')
+console.log(row("Keystone's defaults", keystoneRules()))
+console.log(row('Seeded random', randomRules(60, 1)))
+console.log(`\nMedians of ${ROUNDS} alternating rounds, on Node ${process.versions.node}.`)

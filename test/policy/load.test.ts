@@ -1,0 +1,79 @@
+import { loadPolicy } from 'passport-scoped-token/policy'
+import { SAVED_FORMS, scratchFolder } from '../config/files'
+
+const folder = scratchFolder()
+const auditor = { id: '0123', roles: ['Prüfer'] }
+const DEFAULTS = { read: '!', write: '@', list: '@' }
+
+function verdicts(content: string | Buffer): boolean[] {
+  const policy = loadPolicy(folder.write('policy.yaml', content), DEFAULTS)
+  return Object.keys(DEFAULTS).map((name) => policy.allows(name, auditor))
+}
+
+describe.each([
+  ['YAML', '# Audit\nread: role:prüfer and user_id:0123\n"write": "!"\n'],
+  ['JSON', '{\n\t"read":[["role:pr\\u00fcfer"]],\n\t"write": "not role:prüfer"\n}\n'],
+])('%s overrides the defaults', (_, text) => {
+  test.each(SAVED_FORMS)('saved with %s', (_, save) => {
+    expect(verdicts(save(text))).toEqual([true, false, true])
+  })
+})
+
+test.each(['', '# read: "@"\n', '---\n', '{}'])('%j leaves the defaults', (content) => {
+  expect(verdicts(content)).toEqual([false, true, true])
+})
+
+test('reads anchors, merges, folded text and names that look like numbers', () => {
+  const content =
+    '<<: { list: "!" }\n010: &auditor >\n  role:prüfer\n  or !\nread: *auditor\nwrite: not rule:010'
+  expect(verdicts(content)).toEqual([true, false, false])
+})
+
+test('a changed rule reaches the defaults that name it', () => {
+  const policy = loadPolicy(folder.write('policy.yaml', 'staff: role:prüfer'), {
+    staff: '!',
+    read: 'rule:staff',
+  })
+  expect(policy.allows('read', auditor)).toBe(true)
+})
+
+const tenOf = (name: string): string => `[${Array(10).fill(`*${name}`).join()}]`
+
+test.each<[string, string | Buffer, RegExp]>([
+  ['a bare !', 'read: "@"\nwrite: !\n', /policy.yaml has a "!" that needs quotes at line 2/],
+  ['a bare @', 'read: @\n', /needs quotes because of its first character at line 1, column 7/],
+  ['no value', 'write:\n', /rule "write" in .*policy.yaml: expected text/],
+  ['false', '{"write": false}', /rule "write" in .*: expected a check/],
+  ['a repeated rule', 'write: "!"\nwrite: "@"\n', /a repeated key at line 2/],
+  ['a faulty rule', 'read: role:a or', /rule "read" in .*policy.yaml, at its end/],
+  ['a list', '- name: read\n', /must hold a map/],
+  ['a second document', 'read: "@"\n---\nwrite: "!"\n', /a second document at line 2/],
+  ['a cut-off end', '{"read": "@",\n', /at line 2/],
+  ['Latin-1', Buffer.from('#\nwrite: not role:prüfer', 'latin1'), /not UTF-8 or UTF-16 text at line 2/],
+  ['UTF-32', Buffer.from([0xff, 0xfe, 0, 0, 0x23, 0, 0, 0]), /not UTF-8 or UTF-16/],
+  ['too many aliases', `a: &a []\nb: [${'*a,'.repeat(1001)}]`, /more than 1000 aliases/],
+  [
+    'aliases that multiply',
+    `a: &a [x]\nb: &b ${tenOf('a')}\nc: &c ${tenOf('b')}\nd: &d ${tenOf('c')}\ne: ${tenOf('d')}`,
+    /aliases that expand more than 1000 times/,
+  ],
+])('refuses a file with %s', (_, content, message) => {
+  expect(() => verdicts(content)).toThrow(message)
+})
+
+test('reads 1 MiB and no more', () => {
+  expect(verdicts('#'.repeat(2 ** 20))).toEqual([false, true, true])
+  expect(() => verdicts('#'.repeat(2 ** 20 + 1))).toThrow('larger than the limit of 1 MiB')
+})
+
+test('does not fall back on the defaults when there is no file to read', () => {
+  expect(() => loadPolicy(folder.path('typo.yaml'), DEFAULTS)).toThrow('typo.yaml does not exist')
+  expect(() => loadPolicy(folder.path('.'), DEFAULTS)).toThrow('cannot be read (EISDIR)')
+  expect(() => loadPolicy('', DEFAULTS)).toThrow('the path of the policy file must be')
+})
+
+test('says when the fault is in the defaults', () => {
+  expect(() => loadPolicy(folder.write('policy.yaml', ''), { read: 'x' })).toThrow(
+    'rule "read" in the defaults',
+  )
+})
