@@ -4,6 +4,7 @@ const fs = require('node:fs')
 const path = require('node:path')
 const { seedKeystone } = require('./keystone-seed')
 const { freePort } = require('./processes')
+const { registerSamlProvider, startSamlProvider } = require('./saml')
 const { createWorkspace } = require('./workspace')
 
 const ISSUER = 'https://idp.example'
@@ -32,14 +33,16 @@ async function finishAll(promises) {
   return Promise.all(promises)
 }
 
-async function launch(workspace, { trustedDashboards = [] }) {
+async function launch(workspace, { trustedDashboards = [], saml = false }) {
   const { dir } = workspace
   const port = await freePort()
-  const url = `http://127.0.0.1:${port}/v3`
+  const origin = `http://127.0.0.1:${port}`
+  const url = `${origin}/v3`
   const info = { url, issuer: ISSUER, kid: KEY_ID, privateKeyPem: writeKeys(workspace), dir }
 
   const dashboards = trustedDashboards.map((dashboard) => `trusted_dashboard = ${dashboard}`).join('\n')
   workspace.render(TEMPLATES, { port, kid: KEY_ID, dashboards })
+  if (saml) await startSamlProvider(workspace, origin)
 
   // Each spends seconds importing Python modules, and Keystone needs no database before its first request.
   await finishAll([
@@ -49,6 +52,7 @@ async function launch(workspace, { trustedDashboards = [] }) {
     }),
   ])
   info.ids = await seedKeystone(info)
+  if (saml) info.samlIdentityProvider = await registerSamlProvider(info)
   return info
 }
 
@@ -63,6 +67,7 @@ function logTails(dir) {
  *
  * @param {object} [options]
  * @param {string[]} [options.trustedDashboards] The URLs to which WebSSO may post a token.
+ * @param {boolean} [options.saml] Adds a SAML identity provider for WebSSO, with the user alice.
  */
 async function startKeystone(options = {}) {
   const workspace = createWorkspace()

@@ -1,0 +1,7 @@
+<?php
+$config = [
+    'staff-directory' => [
+        'exampleauth:UserPass',
+        'alice:secret' => ['uid' => ['alice'], 'groups' => ['staff', 'admins']],
+    ],
+];

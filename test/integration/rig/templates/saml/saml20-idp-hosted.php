@@ -1,0 +1,7 @@
+<?php
+$metadata['{{entityId}}'] = [
+    'host' => '__DEFAULT__',
+    'auth' => 'staff-directory',
+    'privatekey' => 'saml-idp.key',
+    'certificate' => 'saml-idp.crt',
+];

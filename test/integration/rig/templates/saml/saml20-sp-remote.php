@@ -1,0 +1,6 @@
+<?php
+$metadata['{{keystoneOrigin}}/mellon/metadata'] = [
+    'AssertionConsumerService' => '{{keystoneOrigin}}/mellon/postResponse',
+    'certData' => '{{spCertificate}}',
+    'validate.authnrequest' => true,
+];
