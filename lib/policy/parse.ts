@@ -96,6 +96,9 @@ function parseCheck(text: string, fail: Fail): Tree {
   if (text === '@') return EVERYBODY
   if (text === '!') return NOBODY
   if (/[\p{Cc}\p{Cf}]/u.test(text)) fail('the check holds an invisible character')
+  // It would look like the name in the IAM and never equal it.
+  if (text !== text.normalize())
+    fail('an accent is stored apart from its letter; save the text as Unicode NFC')
 
   const colon = text.indexOf(':')
   const match = text.slice(colon + 1)

@@ -24,6 +24,7 @@ test.each<[unknown, string]>([
   ['‘a’:%(x)s', ', character 1: expected a credential'],
   ['007:%(x)s', ', character 1: expected a credential'],
   ['not role:a\u200B', ', character 5: the check holds an invisible character'],
+  ['not role:pru\u0308fer', ', character 5: an accent is stored apart'],
   ['@ or http://localhost/check', ', character 6: http: and https: checks are not supported'],
   ['https://localhost/check', ', character 1: http: and https:'],
   ['not rule:typo', ', character 5: there is no rule "typo" and no default rule'],
