@@ -1,0 +1,1 @@
+export { optionsFromEnvironment } from './options'

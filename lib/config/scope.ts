@@ -1,0 +1,41 @@
+import type { Scope } from '../core/scope'
+import { configError, type Settings } from './settings'
+
+type Domain = { id: string } | { name: string }
+
+const OTC_URL = /^(https:\/\/)?[\w.-]+\.otc\.t-systems\.com(:\d+)?(\/|$)/i
+
+/** A project wins over a domain, and an id over a name, as in openstacksdk. */
+export function scopeOf(settings: Settings, authUrl: string): Scope | undefined {
+  const id = settings.get('project_id') ?? settings.get('tenant_id')
+  if (id !== undefined) return { project: { id } }
+
+  const name = settings.get('project_name') ?? settings.get('tenant_name')
+  if (name !== undefined) return { project: { name, domain: projectDomain(settings, authUrl) } }
+
+  const domain = domainFrom(settings, ['domain'])
+  return domain && { domain }
+}
+
+function projectDomain(settings: Settings, authUrl: string): Domain {
+  const domain = domainFrom(settings, ['project_domain', 'domain', 'default_domain'])
+  if (domain) return domain
+  const id = settings.get('default_domain')
+  if (id !== undefined) return { id }
+
+  // OTC keeps an account's users and projects in one domain. Elsewhere this could name a stranger's project.
+  const account = OTC_URL.test(authUrl) ? domainFrom(settings, ['user_domain']) : undefined
+  if (account) return account
+
+  const fixes = ['project_id', 'project_domain_id', 'project_domain_name'].map((key) => settings.spell(key))
+  throw configError(settings.origin, `a project name needs its domain; set one of ${fixes.join(', ')}`)
+}
+
+function domainFrom(settings: Settings, stems: string[]): Domain | undefined {
+  const first = (suffix: string): string | undefined =>
+    stems.map((stem) => settings.get(`${stem}_${suffix}`)).find((value) => value !== undefined)
+  const id = first('id')
+  if (id !== undefined) return { id }
+  const name = first('name')
+  return name === undefined ? undefined : { name }
+}
