@@ -1,7 +1,5 @@
-import type { Scope } from '../core/scope'
+import type { DomainRef, Scope } from '../core/scope'
 import { configError, type Settings } from './settings'
-
-type Domain = { id: string } | { name: string }
 
 const OTC_URL = /^(https:\/\/)?[\w.-]+\.otc\.t-systems\.com(:\d+)?(\/|$)/i
 
@@ -17,7 +15,7 @@ export function scopeOf(settings: Settings, authUrl: string): Scope | undefined 
   return domain && { domain }
 }
 
-function projectDomain(settings: Settings, authUrl: string): Domain {
+function projectDomain(settings: Settings, authUrl: string): DomainRef {
   const domain = domainFrom(settings, ['project_domain', 'domain', 'default_domain'])
   if (domain) return domain
   const id = settings.get('default_domain')
@@ -31,7 +29,7 @@ function projectDomain(settings: Settings, authUrl: string): Domain {
   throw configError(settings.origin, `a project name needs its domain; set one of ${fixes.join(', ')}`)
 }
 
-function domainFrom(settings: Settings, stems: string[]): Domain | undefined {
+function domainFrom(settings: Settings, stems: string[]): DomainRef | undefined {
   const first = (suffix: string): string | undefined =>
     stems.map((stem) => settings.get(`${stem}_${suffix}`)).find((value) => value !== undefined)
   const id = first('id')

@@ -3,6 +3,9 @@ import { Agent } from 'node:https'
 import { fileError, readText } from '../files/text'
 import { configError, type Settings } from './settings'
 
+/** The same as for the default agent. */
+const IDLE_SOCKET_MS = 30_000
+
 const YES = /^(true|yes|on|1)$/i
 const NO = /^(false|no|off|0)$/i
 
@@ -22,7 +25,11 @@ export function agentOf(settings: Settings, home: string): Agent | undefined {
   // openstacksdk also takes the path of a CA as the value of `verify`.
   const path = settings.get('cacert') ?? (YES.test(verify) ? undefined : verify)
   if (path === undefined) return undefined
-  return new Agent({ keepAlive: true, ca: readCertificates(path.replace(/^~(?=[/\\])/, () => home)) })
+  return new Agent({
+    keepAlive: true,
+    timeout: IDLE_SOCKET_MS,
+    ca: readCertificates(path.replace(/^~(?=[/\\])/, () => home)),
+  })
 }
 
 /** Node ignores a CA that it cannot parse, and every request would then fail with no hint why. */
