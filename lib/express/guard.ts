@@ -1,4 +1,5 @@
 import type { Request, RequestHandler } from 'express'
+import { AuthInfo } from '../core/auth-info'
 import { flag, isRecord, isThenable, knownOptions, text, type Fields } from '../core/checks'
 import { invalidToken, ScopedTokenError, type Reason } from '../core/errors'
 import { parseTime } from '../iam/time'
@@ -28,6 +29,8 @@ export function createGuard(rule: GuardRule, options?: GuardOptions): RequestHan
 
   return (req, res, next) => {
     const fail = (error: unknown): void => {
+      if (error instanceof ScopedTokenError)
+        AuthInfo.reportRefusal((req as unknown as Fields).authInfo, error)
       refuse(error, res, next, failWithError)
     }
     const conclude = (verdict: unknown): void => {

@@ -1,0 +1,68 @@
+import { knownOptions, text } from './checks'
+
+/** One address of a service. */
+export interface CatalogEndpoint {
+  readonly id: string | null
+  readonly interface: string
+  /** `'*'` on OTC for a service that all regions share. */
+  readonly region: string | null
+  readonly region_id: string | null
+  readonly url: string
+}
+
+/** One service in the catalog of a scoped token. */
+export interface CatalogService {
+  readonly id: string | null
+  readonly name: string | null
+  readonly type: string
+  readonly endpoints: readonly CatalogEndpoint[]
+}
+
+/** Narrows a catalog look-up. */
+export interface EndpointFilter {
+  /** Default: `'public'`. */
+  interface?: 'public' | 'internal' | 'admin'
+  /** Needed when the service has different addresses in several regions. */
+  region?: string
+}
+
+/** @internal */
+export function findEndpoint(
+  catalog: readonly CatalogService[],
+  type: string,
+  filter?: EndpointFilter,
+): string {
+  const given = knownOptions(filter, 'the endpoint filter', ['interface', 'region'])
+  const visibility = text(given.interface ?? 'public', 'interface')
+  const region = given.region === undefined ? undefined : text(given.region, 'region')
+  text(type, 'the service type')
+
+  let endpoints = catalog
+    .filter((service) => service.type === type)
+    .flatMap((service) => service.endpoints)
+    .filter((endpoint) => endpoint.interface === visibility)
+  if (region !== undefined) {
+    const exact = inRegion(endpoints, region)
+    endpoints = exact.length > 0 ? exact : inRegion(endpoints, '*')
+  }
+
+  const [first] = endpoints
+  const wanted = `${visibility} endpoint of type "${type}"${region === undefined ? '' : ` in region "${region}"`}`
+  if (!first) throw new Error(`passport-scoped-token: the catalog has no ${wanted}`)
+  // Guessing a region could put a user's data in another country.
+  if (
+    region === undefined &&
+    endpoints.some((it) => it.url !== first.url && regionOf(it) !== regionOf(first))
+  ) {
+    throw new Error(`passport-scoped-token: several regions have a ${wanted}; pass { region }`)
+  }
+  return first.url
+}
+
+function inRegion(endpoints: CatalogEndpoint[], region: string): CatalogEndpoint[] {
+  return endpoints.filter((endpoint) => endpoint.region_id === region || endpoint.region === region)
+}
+
+function regionOf(endpoint: CatalogEndpoint): string | null {
+  return endpoint.region_id ?? endpoint.region
+}

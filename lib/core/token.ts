@@ -1,0 +1,57 @@
+import { hash } from 'node:crypto'
+import { parseJsonObject, type Fields } from './checks'
+import { invalidToken, ScopedTokenError } from './errors'
+
+const MAX_TOKEN_LENGTH = 32_000
+const TOKEN_CHARACTERS = /^[\w+/=.-]+$/
+
+export function digest(text: string): string {
+  return hash('sha256', text, 'base64url')
+}
+
+/** The cheap checks, made on every request. The rest waits for a cache miss, since only good tokens hit. */
+export function readToken(value: unknown): string {
+  const token = typeof value === 'string' ? value.trim() : value
+  if (isAbsent(token)) {
+    throw new ScopedTokenError(
+      'missing_token',
+      'The request has no token. Send one where this app expects it, by default in X-Auth-Token or as a bearer token.',
+    )
+  }
+  if (typeof token !== 'string') throw invalidToken('The token is not a string')
+  if (token.length > MAX_TOKEN_LENGTH)
+    throw invalidToken(`The token is over ${MAX_TOKEN_LENGTH} characters long`)
+  return token
+}
+
+export function isAbsent(value: unknown): boolean {
+  return value === undefined || value === null || (typeof value === 'string' && value.trim() === '')
+}
+
+export function isWellFormed(token: string): boolean {
+  return token.length <= MAX_TOKEN_LENGTH && TOKEN_CHARACTERS.test(token)
+}
+
+/**
+ * Gives the unverified claims of a JWT that the IAM did not issue, and undefined for a token that may go to
+ * the IAM. Throws for a token that is neither.
+ */
+export function foreignClaims(token: string): Fields | undefined {
+  if (!isWellFormed(token)) throw invalidToken('The token has characters that no token has')
+  const [header = '', payload, signature] = token.split('.', 3)
+  if (payload === undefined || signature === undefined) return undefined
+  const algorithm = decodePart(header)
+  if (!algorithm) return undefined
+  const claims = decodePart(payload) ?? {}
+  const isKeystoneJws = algorithm.alg === 'ES256' && 'openstack_methods' in claims && !('iss' in claims)
+  return isKeystoneJws ? undefined : claims
+}
+
+function decodePart(part: string): Fields | undefined {
+  return parseJsonObject(Buffer.from(part, 'base64url').toString())
+}
+
+/** A fingerprint that padding does not change. It finds what we hold for a token; it never admits anyone. */
+export function familyOf(token: string): string {
+  return digest(token.replace(/[^a-zA-Z0-9]/g, ''))
+}

@@ -1,0 +1,73 @@
+import type { AuthenticateOptions } from 'passport'
+import { flag, knownOptions, mistake, text, type Fields } from '../core/checks'
+import { Context } from '../core/context'
+import { Decider } from '../core/decider'
+import { parseSettings, type Settings } from '../core/settings'
+import { SignIn } from '../core/sign-in'
+import { Trades } from '../core/trades'
+import { Doorkeeper } from './doorkeeper'
+import { OPTION_NAMES } from './options'
+import { defineRoute, type Route } from './route'
+import { parseTokenSources } from './token-sources'
+import type { VerifyFunction } from './verify'
+
+export const STATE = Symbol('state')
+
+/** The insides of one strategy. */
+export interface State {
+  name: string
+  scope: unknown
+  failWithError: boolean
+  context: Context
+  trades: Trades
+  signIn: SignIn
+  doorkeeper: Doorkeeper
+  routeFor(options: AuthenticateOptions): Route
+}
+
+export function createState(options: unknown, verify: unknown): State {
+  const given = knownOptions(options, 'the options', OPTION_NAMES)
+  const settings = parseSettings(given)
+  const { scope } = given
+  const name = given.name === undefined ? 'scoped-token' : text(given.name, 'name')
+  const failWithError = flag(given.failWithError, 'failWithError')
+  const tokenFrom = parseTokenSources(given.tokenFrom)
+  if (verify !== undefined && typeof verify !== 'function') throw mistake('verify', 'a function')
+  if (scope !== undefined) defineRoute(scope, {}, settings)
+
+  // Last, since it opens the store.
+  const context = new Context(settings)
+  const trades = new Trades(context)
+  return {
+    name,
+    scope,
+    failWithError,
+    context,
+    trades,
+    signIn: new SignIn(context, trades),
+    doorkeeper: new Doorkeeper(
+      context,
+      new Decider(context, trades),
+      tokenFrom,
+      verify as VerifyFunction | undefined,
+    ),
+    routeFor: passportRoutes(scope, settings),
+  }
+}
+
+/** Passport hands over the same options object on each request to a route, so each is checked once. */
+function passportRoutes(defaultScope: unknown, settings: Settings): State['routeFor'] {
+  const routes = new WeakMap<object, { tokenScope: unknown; route: Route }>()
+  return (options) => {
+    const { tokenScope } = options
+    const known = routes.get(options)
+    if (known && known.tokenScope === tokenScope) return known.route
+    const route = defineRoute(
+      tokenScope === undefined ? defaultScope : tokenScope,
+      options as Fields,
+      settings,
+    )
+    routes.set(options, { tokenScope, route })
+    return route
+  }
+}

@@ -1,0 +1,45 @@
+import { isRecord, parseJsonObject } from '../core/checks'
+import { unavailable, type ScopedTokenError } from '../core/errors'
+import type { Answer } from './transport'
+
+const THROTTLED = /^(IAM\.0012|APIGW?\.0308)$/
+const NO_SUCH_API = /^APIGW?\.0101$/
+const MAX_RETRY_AFTER_SECONDS = 300
+
+/** Whether an IAM said no, as opposed to some other server that `authUrl` leads to. */
+export function isIamRefusal(answer: Answer): boolean {
+  if (![400, 401, 403, 404].includes(answer.status)) return false
+  const code = errorCodeOf(answer)
+  return code !== undefined && !NO_SUCH_API.test(code)
+}
+
+/** The error for an answer that says "not now", or undefined for any other. */
+export function outageIn(answer: Answer): ScopedTokenError | undefined {
+  const { status } = answer
+  if (status < 400) return undefined
+  const throttled = status === 429 || THROTTLED.test(errorCodeOf(answer) ?? '')
+  if (!throttled && status < 500 && status !== 408) return undefined
+  const problem = `The identity service is ${throttled ? 'throttling this app' : 'failing'} (HTTP ${status})`
+  return unavailable(problem, Math.max(1, Math.ceil(retryAfterMs(answer) / 1000)))
+}
+
+/** `Retry-After` is a number of seconds or a date. */
+export function retryAfterMs({ headers }: Answer): number {
+  const value = headers['retry-after'] ?? ''
+  const waitMs = /^\d+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - Date.now()
+  return waitMs > 0 ? Math.min(waitMs, MAX_RETRY_AFTER_SECONDS * 1000) : 0
+}
+
+/** Errors come in Keystone's shape, in OTC's, as a mixture or as XML. Their messages may quote the token. */
+function errorCodeOf({ body }: Answer): string | undefined {
+  const json = parseJsonObject(body)
+  if (json) {
+    const inner = isRecord(json.error) ? json.error : {}
+    const code = json.error_code ?? inner.error_code ?? inner.code
+    return typeof code === 'string' || typeof code === 'number' ? String(code) : undefined
+  }
+  const start = body.slice(0, 4096)
+  if (!/^\s*</.test(start) || /<(!doctype )?html/i.test(start) || !/<\w{0,20}error/i.test(start))
+    return undefined
+  return /\b(IAM|APIGW?)\.\d{4}/.exec(start)?.[0] ?? 'xml'
+}

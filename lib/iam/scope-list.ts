@@ -1,0 +1,23 @@
+import type { Named } from '../core/user'
+import { readJson, readList, readNamed, readObject, readText } from './fields'
+
+/** The projects and domains that a user can pick. Each item works as a scope: `{ project }` or `{ domain }`. */
+export interface ScopeList {
+  projects: (Named & { domain: { id: string } })[]
+  domains: Named[]
+}
+
+/** @internal */
+export function parseScopeList(projectsBody: string, domainsBody: string): ScopeList {
+  return {
+    projects: enabledItems(projectsBody, 'projects').map((project) => ({
+      ...readNamed(project, 'projects[]'),
+      domain: { id: readText(project.domain_id, 'projects[].domain_id') },
+    })),
+    domains: enabledItems(domainsBody, 'domains').map((domain) => readNamed(domain, 'domains[]')),
+  }
+}
+
+function enabledItems(body: string, key: string): Record<string, unknown>[] {
+  return readList(readJson(body)[key], key, readObject).filter((item) => item.enabled !== false)
+}

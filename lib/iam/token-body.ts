@@ -1,0 +1,127 @@
+import type { CatalogEndpoint, CatalogService } from '../core/catalog'
+import { isRecord, type Fields } from '../core/checks'
+import type { GrantedScope, ScopedUser } from '../core/user'
+import {
+  isUnset,
+  readJson,
+  readList,
+  readNamed,
+  readObject,
+  readOptionalText,
+  readText,
+  readTime,
+  unusable,
+} from './fields'
+import { isoTime } from './time'
+
+/** What the IAM says about a token. */
+export interface TokenFacts {
+  user: Omit<ScopedUser, 'roles' | 'scope' | 'expires_at'>
+  /** Null for an unscoped token and for a system-scoped one. */
+  scope: GrantedScope | null
+  roles: string[]
+  methods: string[]
+  expiresAt: number
+  issuedAt: string | null
+  passwordExpiresAt: string | null
+  catalog: CatalogService[]
+  delegated: boolean
+  hasAccessRules: boolean
+}
+
+const DELEGATION_FIELDS = [
+  'application_credential',
+  'OS-TRUST:trust',
+  'OS-OAUTH1',
+  'oauth2_credential',
+  'assumed_by',
+]
+const DELEGATION_METHOD = /application_credential|trust|oauth1|oauth2_credential|ec2|assume_role|agency/i
+
+export function parseTokenBody(body: string): TokenFacts {
+  const token = readObject(readJson(body).token, 'token')
+  const user = readObject(token.user, 'token.user')
+  const scope = readScope(token)
+  const methods = readList(token.methods, 'token.methods', readText)
+  const credential = token.application_credential
+  return {
+    user: {
+      id: readText(user.id, 'token.user.id'),
+      name: readText(user.name, 'token.user.name'),
+      domain: readMaybeNamed(user.domain, 'token.user.domain'),
+      ...readFederation(user['OS-FEDERATION']),
+    },
+    scope,
+    // By name alone: nearly every role on OTC has the id "0".
+    roles: scope ? [...new Set(readList(token.roles, 'token.roles', readRoleName))].sort() : [],
+    methods,
+    expiresAt: readTime(token.expires_at, 'token.expires_at'),
+    issuedAt: readOptionalTime(token.issued_at, 'token.issued_at'),
+    passwordExpiresAt: readOptionalTime(user.password_expires_at, 'token.user.password_expires_at'),
+    catalog: readList(token.catalog ?? [], 'token.catalog', readService),
+    delegated:
+      DELEGATION_FIELDS.some((field) => !isUnset(token[field])) ||
+      methods.some((method) => DELEGATION_METHOD.test(method)),
+    hasAccessRules: isRecord(credential) && !isUnset(credential.access_rules),
+  }
+}
+
+function readScope({ project, domain, system }: Fields): GrantedScope | null {
+  if ([project, domain, system].filter((part) => !isUnset(part)).length > 1) throw unusable('single scope')
+  if (!isUnset(domain)) return { domain: readNamed(domain, 'token.domain') }
+  if (isUnset(project)) return null
+  const owner = readObject(project, 'token.project').domain
+  return {
+    project: { ...readNamed(project, 'token.project'), domain: readNamed(owner, 'token.project.domain') },
+  }
+}
+
+function readFederation(value: unknown): Pick<ScopedUser, 'groups' | 'identity_provider' | 'protocol'> {
+  if (isUnset(value)) return { groups: [], identity_provider: null, protocol: null }
+  const path = 'token.user.OS-FEDERATION'
+  const { groups, identity_provider: provider, protocol } = readObject(value, path)
+  return {
+    groups: readList(groups ?? [], `${path}.groups`, readMaybeNamed),
+    identity_provider: readText(idOf(provider), `${path}.identity_provider`),
+    protocol: readOptionalText(idOf(protocol), `${path}.protocol`),
+  }
+}
+
+/** Servers send `{ id }`; Keystone's documentation shows a plain string. */
+function idOf(value: unknown): unknown {
+  return isRecord(value) ? value.id : value
+}
+
+function readMaybeNamed(value: unknown, path: string): { id: string; name: string | null } {
+  const { id, name } = readObject(value, path)
+  return { id: readText(id, `${path}.id`), name: readOptionalText(name, `${path}.name`) }
+}
+
+function readRoleName(value: unknown, path: string): string {
+  return readText(readObject(value, path).name, `${path}.name`)
+}
+
+function readOptionalTime(value: unknown, path: string): string | null {
+  return isUnset(value) ? null : isoTime(readTime(value, path))
+}
+
+function readService(value: unknown, path: string): CatalogService {
+  const { id, name, type, endpoints } = readObject(value, path)
+  return {
+    id: readOptionalText(id, `${path}.id`),
+    name: readOptionalText(name, `${path}.name`),
+    type: readText(type, `${path}.type`),
+    endpoints: readList(endpoints ?? [], `${path}.endpoints`, readEndpoint),
+  }
+}
+
+function readEndpoint(value: unknown, path: string): CatalogEndpoint {
+  const endpoint = readObject(value, path)
+  return {
+    id: readOptionalText(endpoint.id, `${path}.id`),
+    interface: readText(endpoint.interface, `${path}.interface`),
+    region: readOptionalText(endpoint.region, `${path}.region`),
+    region_id: readOptionalText(endpoint.region_id, `${path}.region_id`),
+    url: readText(endpoint.url, `${path}.url`),
+  }
+}

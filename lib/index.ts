@@ -1,0 +1,23 @@
+export { getScopedAuth, ScopedTokenStrategy, ScopedTokenStrategy as Strategy } from './express/strategy'
+export {
+  requireAllRoles,
+  requireAnyRole,
+  requireGroup,
+  requireIdentityProvider,
+  requireRole,
+  requireUser,
+} from './express/guards'
+export { fromBearer, fromCookie, fromHeader, fromSession } from './express/token-sources'
+export { ScopedTokenError } from './core/errors'
+
+export type { ScopedAuth, ScopedAuthInfo } from './core/auth-info'
+export type { Reason } from './core/errors'
+export type { ScopedTokenEvent, ScopedTokenStats } from './core/events'
+export type { Scope } from './core/scope'
+export type { FederatedToken } from './core/sign-in'
+export type { ScopedUser } from './core/user'
+export type { GuardOptions } from './express/guard'
+export type { RequireScopeOptions, ScopedTokenOptions } from './express/options'
+export type { RouteScope } from './express/route'
+export type { TokenSource } from './express/token-sources'
+export type { ScopeList } from './iam/scope-list'
