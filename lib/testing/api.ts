@@ -1,0 +1,130 @@
+import { isRecord, parseJsonObject } from '../core/checks'
+import { parseScope, type Scope } from '../core/scope'
+import { federationPath } from '../iam/client'
+import type { Directory } from './directory'
+import { DIALECTS, type Dialect } from './flavours'
+import type { IdentityProvider } from './identity-provider'
+import { tokenPost } from './pages'
+import { IDENTITY_PROVIDER, type TokenRecord, type Tokens } from './tokens'
+import type { Flavour, TestUser } from './types'
+import { webServerError, type Incoming, type Reply } from './wire'
+
+/** The part of the Identity API that this package calls. */
+export class Api {
+  readonly #dialect: Dialect
+  readonly #routes = new Map<string, (request: Incoming) => Reply>()
+
+  constructor(
+    flavour: Flavour,
+    private readonly directory: Directory,
+    private readonly tokens: Tokens,
+    private readonly provider: IdentityProvider,
+  ) {
+    this.#dialect = DIALECTS[flavour]
+    const { oidc, saml } = this.#dialect.protocols
+    this.#routes
+      .set('POST /v3/auth/tokens', (request) => this.#exchange(request))
+      .set('GET /v3/auth/tokens', (request) => this.#aboutSubject(request))
+      .set('DELETE /v3/auth/tokens', (request) => this.#aboutSubject(request))
+      .set('GET /v3/auth/projects', (request) => this.#list(request, 'projects'))
+      .set('GET /v3/auth/domains', (request) => this.#list(request, 'domains'))
+      .set(`POST /v3/${federationPath(IDENTITY_PROVIDER, oidc)}/auth`, (request) =>
+        this.#fromIdToken(request),
+      )
+    if (flavour === 'otc') {
+      this.#routes.set('POST /v3.0/OS-FEDERATION/tokens', (request) => this.#fromSaml(request))
+      return
+    }
+    for (const protocol of [oidc, saml]) {
+      const path = `/v3/auth/${federationPath(IDENTITY_PROVIDER, protocol)}/websso`
+      for (const method of ['GET', 'POST'])
+        this.#routes.set(`${method} ${path}`, (request) => this.#webSso(request, protocol))
+    }
+  }
+
+  handle(request: Incoming): Reply {
+    return this.#routes.get(`${request.method} ${request.url.pathname}`)?.(request) ?? webServerError(404)
+  }
+
+  #exchange(request: Incoming): Reply {
+    const asked = parseExchange(request.body)
+    if (!asked) return this.#dialect.refusal('malformed')
+    // As on Keystone, an unknown scope is noticed before a bad token.
+    const scope = asked.scope && this.directory.find(asked.scope)
+    if (asked.scope && !scope) return this.#dialect.refusal('noRole')
+    const parent = this.tokens.find(asked.token)
+    if (!parent) return this.#dialect.refusal('unknownToken')
+    if (scope && this.directory.rolesOf(parent.user, scope).length === 0)
+      return this.#dialect.refusal('noRole')
+    const methods = [...new Set(['token', ...parent.methods])]
+    return this.#issued(request, { ...parent, scope, methods, issuedAt: Date.now() })
+  }
+
+  #aboutSubject(request: Incoming): Reply {
+    const subject = String(request.headers['x-subject-token'])
+    if (!this.tokens.find(request.headers['x-auth-token'])) return this.#dialect.refusal('unauthorized')
+    const record = this.tokens.find(subject)
+    if (!record) return this.#dialect.refusal('unknownToken')
+    if (request.method === 'GET') return this.#described(request, 200, subject, record)
+    this.tokens.revoke(subject)
+    return { status: 204 }
+  }
+
+  #list({ headers }: Incoming, kind: 'projects' | 'domains'): Reply {
+    const record = this.tokens.find(headers['x-auth-token'])
+    if (!record) return this.#dialect.refusal('unauthorized')
+    const items = this.directory.scopesOf(record.user).flatMap((scope): object[] => {
+      if ('domain' in scope) return kind === 'domains' ? [{ ...scope.domain, enabled: true }] : []
+      const { id, name, domain } = scope.project
+      return kind === 'projects' ? [{ id, name, domain_id: domain.id, enabled: true }] : []
+    })
+    return { status: 200, json: { [kind]: items } }
+  }
+
+  #fromIdToken(request: Incoming): Reply {
+    const user = this.provider.userOfIdToken(request.headers.authorization?.replace(/^Bearer /, '') ?? '')
+    return user
+      ? this.#issued(request, this.#federated(user, this.#dialect.protocols.oidc))
+      : webServerError(401)
+  }
+
+  #fromSaml(request: Incoming): Reply {
+    if (request.headers['x-idp-id'] !== IDENTITY_PROVIDER) return this.#dialect.refusal('malformed')
+    const user = this.provider.userOfSamlResponse(new URLSearchParams(request.body).get('SAMLResponse') ?? '')
+    if (!user) return this.#dialect.refusal('unauthorized')
+    return this.#issued(request, this.#federated(user, this.#dialect.protocols.saml))
+  }
+
+  #webSso(request: Incoming, protocol: string): Reply {
+    const callbackUrl = request.url.searchParams.get('origin') ?? ''
+    return this.provider.signIn(request, callbackUrl, (user) =>
+      tokenPost(callbackUrl, this.tokens.issue(this.#federated(user, protocol))),
+    )
+  }
+
+  #federated(user: TestUser, protocol: string): TokenRecord {
+    return this.tokens.unscoped({ ...user, local: false }, protocol)
+  }
+
+  #issued(request: Incoming, record: TokenRecord): Reply {
+    return this.#described(request, 201, this.tokens.issue(record), record)
+  }
+
+  #described({ url }: Incoming, status: number, token: string, record: TokenRecord): Reply {
+    const json = this.tokens.describe(record, !url.searchParams.get('nocatalog'))
+    return { status, headers: { 'X-Subject-Token': token }, json }
+  }
+}
+
+function parseExchange(body: string): { token: unknown; scope: Scope | undefined } | undefined {
+  const auth = parseJsonObject(body)?.auth
+  if (!isRecord(auth) || !isRecord(auth.identity) || !isRecord(auth.identity.token)) return undefined
+  try {
+    return {
+      token: auth.identity.token.id,
+      scope: auth.scope === undefined ? undefined : parseScope(auth.scope),
+    }
+  } catch {
+    return undefined
+  }
+}

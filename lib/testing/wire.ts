@@ -1,0 +1,35 @@
+import { hash, randomUUID } from 'node:crypto'
+import type { IncomingHttpHeaders, ServerResponse } from 'node:http'
+
+/** A request with its body read. */
+export interface Incoming {
+  method: string
+  url: URL
+  headers: IncomingHttpHeaders
+  body: string
+}
+
+export interface Reply {
+  status: number
+  headers?: Record<string, string>
+  json?: unknown
+  html?: string
+}
+
+export function send(res: ServerResponse, { status, headers, json, html }: Reply): void {
+  res.writeHead(status, {
+    'Content-Type': html === undefined ? 'application/json' : 'text/html; charset=utf-8',
+    'X-Openstack-Request-Id': `req-${randomUUID()}`,
+    ...headers,
+  })
+  res.end(html ?? JSON.stringify(json))
+}
+
+/** An error in the words of the web server in front of an IAM. */
+export function webServerError(status: number): Reply {
+  return { status, html: `<!DOCTYPE html><html><title>${status}</title></html>` }
+}
+
+export function idFor(name: string): string {
+  return hash('sha256', name).slice(0, 32)
+}

@@ -1,0 +1,106 @@
+import { gate, proxyTo, refusal } from '../support/fake-iam'
+import { eventually, movableClock, outcome, result, route, startWorld, strategy } from '../support/harness'
+
+let world, iam, inShop, token
+beforeEach(async () => {
+  world = await startWorld()
+  ;({ iam, inShop } = world)
+  token = world.token()
+})
+
+const isAlive = async (candidate) => (await result(world.auth().exchange(candidate, inShop))) === 'ok'
+
+/** A strategy whose first call is answered by the IAM, but delivered only on `release()`. */
+async function withFirstAnswerHeld(options?) {
+  const [answered, held] = [gate(), gate()]
+  const proxy = await proxyTo(iam.url, async (_call, forward) => {
+    const isFirst = proxy.calls.length === 1
+    const answer = await forward()
+    if (isFirst) await (answered.open(answer.headers['X-Subject-Token']), held.opened)
+    return answer
+  })
+  return { auth: strategy({ authUrl: proxy.url, ...options }), answered: answered.opened, release: held.open }
+}
+
+test('it revokes the scoped tokens of every scope, also those whose verdict has lapsed', async () => {
+  const [auth, clock] = [world.auth(), movableClock()]
+  const scoped = [(await auth.exchange(token, world.inOffice)).authInfo.token]
+  clock.advance(1000)
+  scoped.push((await auth.exchange(token, inShop)).authInfo.token)
+  await auth.revoke(token)
+  expect(await Promise.all([token, ...scoped].map(isAlive))).toEqual([false, false, false])
+})
+
+test("it drops all of that user's verdicts, and nobody else's", async () => {
+  const [auth, second, bob] = [world.auth(), world.token(), world.token('bob')]
+  await Promise.all([second, bob].map((it) => auth.exchange(it, inShop)))
+  await auth.revoke(token)
+  iam.revoke(second)
+  iam.revoke(bob)
+  expect([await result(auth.exchange(second, inShop)), await result(auth.exchange(bob, inShop))]).toEqual([
+    'invalid_token',
+    'ok',
+  ])
+})
+
+test.each([{}, { cache: false }])('an exchange under way does not survive it, with %j', async (options) => {
+  const { auth, answered, release } = await withFirstAnswerHeld(options)
+  const underWay = result(auth.exchange(`${token}=`, inShop))
+  const scoped = await answered
+  await auth.revoke(token)
+  release()
+  expect([await underWay, await result(auth.exchange(`${token}=`, inShop))]).toEqual([
+    'invalid_token',
+    'invalid_token',
+  ])
+  await eventually(async () => expect(await isAlive(scoped)).toBe(false))
+})
+
+test("a request under way from the user's other sign-in is checked again, and keeps its token", async () => {
+  const { auth, answered, release } = await withFirstAnswerHeld({ allowedDomains: 'any' })
+  const own = iam.mintToken(world.user(), { scope: inShop })
+  const underWay = (await route(auth.requireScope('from-token')))(own).then(outcome)
+  await answered
+  await auth.revoke(token)
+  release()
+  expect([await underWay, await isAlive(own)]).toEqual(['200', true])
+})
+
+test('it rejects when the IAM is down, serves nothing stale, and can be repeated', async () => {
+  const auth = world.auth({ cache: { staleSeconds: 600 } })
+  const scoped = (await auth.exchange(token, inShop)).authInfo.token
+  iam.setOutage('down')
+  expect([await result(auth.revoke(token)), await result(auth.exchange(token, inShop))]).toEqual([
+    'iam_unavailable',
+    'iam_unavailable',
+  ])
+  iam.setOutage(null)
+  await auth.revoke(token)
+  expect([await isAlive(token), await isAlive(scoped)]).toEqual([false, false])
+})
+
+test('it rejects when the IAM will not revoke', async () => {
+  const proxy = await proxyTo(iam.url, ({ method }, forward) =>
+    method === 'DELETE' ? refusal(403) : forward(),
+  )
+  await expect(strategy({ authUrl: proxy.url }).revoke(token)).rejects.toThrow('would not revoke')
+})
+
+test('it still cleans up after a token that someone else has revoked', async () => {
+  const auth = world.auth()
+  const scoped = (await auth.exchange(token, inShop)).authInfo.token
+  iam.revoke(token)
+  await auth.revoke(token)
+  expect([await result(auth.exchange(token, inShop)), await isAlive(scoped)]).toEqual([
+    'invalid_token',
+    false,
+  ])
+})
+
+test('what is no token of the IAM is rejected without a call', async () => {
+  const auth = world.auth()
+  const reasons = await Promise.all(
+    [undefined, 'a b', iam.mintIdToken(world.user())].map((it) => result(auth.revoke(it))),
+  )
+  expect([reasons, iam.calls]).toEqual([['missing_token', 'invalid_token', 'invalid_token'], []])
+})

@@ -1,0 +1,198 @@
+import { requireRole } from 'passport-scoped-token'
+import { outcome, result, route, strategy } from './harness'
+
+/**
+ * What must hold on every IAM. It runs against both flavours of the test IAM and against the real Keystone.
+ * `cloud()` gives the url, the ids, and ways to get tokens and count calls.
+ */
+export function describeContract(name, cloud, { keystone }) {
+  const auth = (options?) =>
+    strategy({ authUrl: cloud().url, allowedDomains: [cloud().ids.domains.acme], ...options })
+  const project = (path) => ({ project: { id: cloud().ids.projects[path] } })
+  const staffToken = () => cloud().federatedToken('alice', ['staff'])
+  const realRoles = (user) => user.roles.filter((role) => !role.startsWith('op_gated_'))
+  const call = (method, path, token) =>
+    fetch(cloud().url + path, { method, headers: { 'X-Auth-Token': token, 'X-Subject-Token': token } })
+
+  async function ask(scope, token, options?) {
+    const get = await route(auth(options).requireScope(scope))
+    const before = await cloud().countCalls()
+    const response = await get(token)
+    return {
+      user: response.body,
+      summary: `${outcome(response)} after ${(await cloud().countCalls()) - before}`,
+    }
+  }
+
+  describe(`the contract, on ${name}`, () => {
+    test('a project scope gives the normalized user with one call', async () => {
+      const { ids, protocol } = cloud()
+      const acme = { id: ids.domains.acme, name: 'acme' }
+      const { user, summary } = await ask(project('acme/shop'), await staffToken())
+      expect(summary).toBe('200 after 1')
+      expect({ ...user, roles: realRoles(user) }).toEqual({
+        id: expect.stringMatching(/^\w+$/),
+        name: 'alice',
+        domain: acme,
+        groups: [{ id: ids.groups.staff, name: keystone ? null : 'staff' }],
+        roles: keystone ? ['member', 'reader'] : ['member'],
+        identity_provider: 'ACME',
+        protocol,
+        scope: { project: { id: ids.projects['acme/shop'], name: 'shop', domain: acme } },
+        expires_at: expect.stringMatching(/^\d{4}-.*\.\d{3}Z$/),
+      })
+    })
+
+    test.each(['shop', 'Büro 東京'])(
+      'the project %s is found by name, in a domain by id or name',
+      async (name) => {
+        const { ids } = cloud()
+        for (const domain of [{ id: ids.domains.acme }, { name: 'acme' }]) {
+          const { user } = await ask({ project: { name, domain } }, await staffToken())
+          expect(user.scope.project).toMatchObject({ id: ids.projects[`acme/${name}`], name })
+        }
+      },
+    )
+
+    test('a domain scope works by id and by name', async () => {
+      const id = cloud().ids.domains.acme
+      for (const domain of [{ id }, { name: 'acme' }]) {
+        const { user } = await ask({ domain }, await cloud().federatedToken('root', ['admins']))
+        expect([user.scope, realRoles(user)]).toEqual([
+          { domain: { id, name: 'acme' } },
+          ['secu_admin', 'te_admin'],
+        ])
+      }
+    })
+
+    test('the id wins over a name that points elsewhere', async () => {
+      const scope = {
+        project: { ...project('acme/shop').project, name: 'Büro 東京', domain: { name: 'acme' } },
+      }
+      expect((await ask(scope, await staffToken())).user.scope.project.name).toBe('shop')
+    })
+
+    test('no role and no such project are 403', async () => {
+      const scopes = [
+        project('acme/billing'),
+        { project: { id: 'nowhere' } },
+        { domain: { name: 'n'.repeat(255) } },
+      ]
+      for (const scope of scopes)
+        expect((await ask(scope, await staffToken())).summary).toBe('403 scope_denied after 2')
+    })
+
+    test('garbage is 401, whatever its length and whether or not the project exists', async () => {
+      for (const token of ['garbage', 'g'.repeat(9000), 'g'.repeat(32_000)]) {
+        for (const scope of [project('acme/shop'), { project: { id: 'nowhere' } }]) {
+          expect((await ask(scope, token)).summary).toBe('401 invalid_token after 2')
+        }
+      }
+    })
+
+    test('a revoked token is 401, and the IAM leaves its scoped token alive', async () => {
+      const token = await staffToken()
+      const { authInfo } = await auth().exchange(token, project('acme/shop'))
+      expect((await call('DELETE', '/auth/tokens', token)).status).toBe(204)
+      expect((await ask(project('acme/shop'), token)).summary).toBe('401 invalid_token after 2')
+      expect((await call('GET', '/auth/tokens', authInfo.token)).status).toBe(200)
+    })
+
+    test('a wrong authUrl is 502', async () => {
+      const authUrl = cloud().url.replace('/v3', '/compute/v3')
+      expect((await ask(project('acme/shop'), await staffToken(), { authUrl })).summary).toBe(
+        '502 iam_bad_response after 1',
+      )
+    })
+
+    test("another tenant's te_admin is kept out by allowedDomains alone", async () => {
+      const token = await cloud().malloryToken()
+      const asMallory = async (allowedDomains, scope) => {
+        const iam = auth({ allowedDomains, allowLocalUsers: true })
+        const get = await route(
+          iam.requireScope(() => scope),
+          requireRole('te_admin'),
+        )
+        return outcome(await get(token))
+      }
+      for (const scope of [project('globex/shop'), { domain: { name: 'globex' } }]) {
+        expect(await asMallory('any', scope)).toBe('200')
+        expect(await asMallory([cloud().ids.domains.acme], scope)).toBe('403 scope_denied')
+      }
+    })
+
+    test('a local user needs allowLocalUsers', async () => {
+      const [scope, token] = [project('globex/shop'), await cloud().malloryToken()]
+      expect((await ask(scope, token, { allowedDomains: 'any' })).summary).toBe('403 not_federated after 1')
+      const { user } = await ask(scope, token, { allowedDomains: 'any', allowLocalUsers: true })
+      expect(user).toMatchObject({ name: 'mallory', identity_provider: null, protocol: null, groups: [] })
+    })
+
+    test('the scoped token works at an API that the catalog names', async () => {
+      const { authInfo } = await auth({ catalog: true }).exchange(await staffToken(), project('acme/shop'))
+      const response = await fetch(`${authInfo.endpoint('identity')}/auth/projects`, {
+        headers: { 'X-Auth-Token': authInfo.token },
+      })
+      expect((await response.json()).projects.map(({ name }) => name)).toContain('shop')
+    })
+
+    test('500 simultaneous first requests make one call', async () => {
+      const [get, token] = [await route(auth().requireScope(project('acme/shop'))), await staffToken()]
+      const before = await cloud().countCalls()
+      const responses = await Promise.all(Array.from({ length: 500 }, () => get(token)))
+      expect(new Set(responses.map(outcome))).toEqual(new Set(['200']))
+      expect((await cloud().countCalls()) - before).toBe(1)
+    })
+
+    test('after revoke, neither the token, another spelling nor a scoped token works', async () => {
+      const [iam, token, scope] = [auth(), await staffToken(), project('acme/shop')]
+      const scoped = []
+      for (const spelling of [token, `${token}==`])
+        scoped.push((await iam.exchange(spelling, scope)).authInfo.token)
+      await iam.revoke(token)
+      for (const dead of [token, `${token}==`, ...scoped])
+        expect(await result(iam.exchange(dead, scope))).toBe('invalid_token')
+      expect(await result(iam.revoke(token))).toBe('ok')
+    })
+
+    test("a logout leaves the user's other sign-in working", async () => {
+      const [iam, phone, laptop] = [auth(), await staffToken(), await staffToken()]
+      const { authInfo } = await iam.exchange(laptop, project('acme/shop'))
+      await iam.revoke(phone)
+      expect(await result(iam.exchange(laptop, project('acme/shop')))).toBe('ok')
+      expect((await call('GET', '/auth/tokens', authInfo.token)).status).toBe(200)
+    })
+
+    test('an ID token reaches a guarded route as the same user, until it logs out', async () => {
+      const iam = auth({ idTokens: [await cloud().issuer()] })
+      const idToken = cloud().idToken('alice', ['staff'])
+      const { http } = await route(iam.requireScope(project('acme/shop')), requireRole('member'))
+      const get = () => http.get('/').auth(idToken, { type: 'bearer' })
+      const { user } = await iam.exchange(await staffToken(), project('acme/shop'))
+      expect((await get()).body).toEqual({ ...user, expires_at: expect.any(String) })
+
+      const { token } = await iam.federate({ idToken })
+      await iam.revoke(idToken)
+      expect(outcome(await get())).toBe('401 invalid_token')
+      expect((await call('GET', '/auth/tokens', token)).status).toBe(401)
+    })
+
+    test('listScopes matches the grants', async () => {
+      const { ids } = cloud()
+      expect(await auth().listScopes(await cloud().federatedToken('root', ['admins']))).toEqual({
+        projects: [{ id: ids.projects['acme/shop'], name: 'shop', domain: { id: ids.domains.acme } }],
+        domains: [{ id: ids.domains.acme, name: 'acme' }],
+      })
+      expect(await auth().listScopes(await cloud().malloryToken())).toEqual({ projects: [], domains: [] })
+      expect(await result(auth().listScopes('garbage'))).toBe('invalid_token')
+    })
+
+    test("'from-token' takes a scoped token as it is, and refuses an unscoped one", async () => {
+      const token = await staffToken()
+      const { user, authInfo } = await auth().exchange(token, project('acme/shop'))
+      expect(await ask('from-token', authInfo.token)).toEqual({ user, summary: '200 after 1' })
+      expect((await ask('from-token', token)).summary).toBe('403 scope_denied after 1')
+      expect((await ask('from-token', 'garbage')).summary).toBe('401 invalid_token after 1')
+    })
+  })
+}
