@@ -36,7 +36,8 @@ export function proxyTo(authUrl, script) {
         body: await answer.text(),
       }
     }
-    return script(call, forward, res)
+    // A call in the background may find the IAM closed when its test is over.
+    return script(call, () => forward().catch(() => ({ status: 502 })), res)
   })
 }
 

@@ -42,14 +42,15 @@ export const showUser = (req, res) => res.json(req.user ?? null)
 export const showError = (error, _req, res, _next) =>
   res.status(error.status ?? 500).json({ passedOn: error.message, code: error.code })
 
-/** Serves an app that `define` fills, and gives `get(token, path)` with the supertest agent as `get.http`. */
+/** Serves an app that `define` fills, and gives `get(token, path)`, with `get.http` and `get.origin` for other requests. */
 export async function serve(define) {
   const app = express()
   define(app)
-  const http = supertest(await listen(app.use(showError)))
+  const origin = await listen(app.use(showError))
+  const http = supertest(origin)
   const get = (token?, path = '/') =>
     token === undefined ? http.get(path) : http.get(path).set('X-Auth-Token', token)
-  return Object.assign(get, { http })
+  return Object.assign(get, { http, origin })
 }
 
 /** Serves one route that answers with `req.user`, unless its last handler answers first. */
