@@ -1,0 +1,27 @@
+import { Router } from 'express'
+import { getScopedAuth, requireAnyRole, requireRole, type ScopedTokenStrategy } from 'passport-scoped-token'
+
+export function apiRoutes(iam: ScopedTokenStrategy, domainId: string | undefined): Router {
+  const api = Router()
+
+  // The strategy's own scope: the project that the app is configured for.
+  api.get('/me', iam.requireScope(), (req, res) => {
+    res.json(req.user)
+  })
+  if (domainId === undefined) return api
+
+  api.get('/billing', iam.requireScope({ domain: { id: domainId } }), requireRole('te_admin'), (req, res) => {
+    res.json({ scope: getScopedAuth(req).user.scope, invoices: [] })
+  })
+
+  api.get(
+    '/projects/:id/servers',
+    iam.requireScope((req) => ({ project: { id: req.params.id } })),
+    requireAnyRole(['member', 'te_admin']),
+    (req, res) => {
+      // A real app would call the compute API here, with getScopedAuth(req).authInfo.token.
+      res.json({ scope: getScopedAuth(req).user.scope, servers: [] })
+    },
+  )
+  return api
+}

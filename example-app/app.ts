@@ -1,0 +1,24 @@
+import express, { type Express } from 'express'
+import { fromBearer, fromHeader, fromSession, ScopedTokenStrategy } from 'passport-scoped-token'
+import { apiRoutes } from './api'
+import type { Cloud } from './cloud'
+import { site } from './site'
+
+export async function createApp(cloud: Cloud, appUrl: string): Promise<Express> {
+  const { domainId, identityProvider, oidc } = cloud
+  const iam = new ScopedTokenStrategy({
+    ...cloud.options,
+    allowedDomains: domainId ? [domainId] : undefined,
+    tokenFrom: [fromHeader(), fromBearer(), fromSession()],
+    idTokens:
+      oidc && identityProvider
+        ? [{ issuer: oidc.issuer, audience: oidc.clientId, identityProvider, protocol: oidc.protocol }]
+        : undefined,
+  })
+
+  const app = express().disable('x-powered-by')
+  // Before the session, so that the API takes tokens from headers alone.
+  app.use('/api', apiRoutes(iam, domainId))
+  if (domainId && identityProvider) app.use(await site(iam, cloud, identityProvider, appUrl))
+  return app
+}

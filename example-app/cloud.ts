@@ -1,0 +1,31 @@
+import type { ScopedTokenOptions } from 'passport-scoped-token'
+import { optionsFromEnvironment } from 'passport-scoped-token/config'
+
+/** Which cloud the app talks to, and how people sign in there. */
+export interface Cloud {
+  options: Pick<ScopedTokenOptions, 'authUrl' | 'scope' | 'agent'>
+  /** The one tenant that this app serves. */
+  domainId: string | undefined
+  identityProvider: string | undefined
+  /** Keystone's id for the protocol of its WebSSO. */
+  webSsoProtocol: string | undefined
+  oidc: { issuer: string; clientId: string; clientSecret: string | undefined; protocol: string } | undefined
+}
+
+export function cloudFromEnvironment(env: NodeJS.ProcessEnv): Cloud {
+  const options = optionsFromEnvironment(env)
+  const { scope } = options
+  const domain = scope && ('project' in scope ? scope.project.domain : scope.domain)
+  const { OIDC_ISSUER: issuer, OIDC_CLIENT_ID: clientId, OIDC_CLIENT_SECRET: clientSecret } = env
+  return {
+    options,
+    domainId:
+      env.OS_DOMAIN_ID ?? env.OS_PROJECT_DOMAIN_ID ?? (domain && 'id' in domain ? domain.id : undefined),
+    identityProvider: env.OS_IDENTITY_PROVIDER,
+    webSsoProtocol: env.WEBSSO_PROTOCOL,
+    oidc:
+      issuer && clientId
+        ? { issuer, clientId, clientSecret, protocol: env.OIDC_PROTOCOL ?? 'oidc' }
+        : undefined,
+  }
+}
