@@ -1,0 +1,31 @@
+import { knownOptions, mistake, text } from '../../core/checks'
+import type { CacheStore } from '../store'
+import { adaptClient, type RedisClient } from './connection'
+import { RedisCache } from './redis-cache'
+
+const MIN_SECRET_LENGTH = 32
+
+/** The options of `redisStore`. */
+export interface RedisStoreOptions {
+  /** The app's own node-redis or ioredis client. The app connects and closes it. */
+  client: RedisClient
+  /** At least 32 random characters or bytes, the same on every instance. Whoever has it can forge verdicts. */
+  secret: string | Uint8Array
+  /** The start of every key. Default: `'scoped-token:'`. */
+  prefix?: string
+}
+
+/** A second cache level, through which instances share exchanges and hear of logouts. */
+export function redisStore(options: RedisStoreOptions): CacheStore {
+  const given = knownOptions(options, 'the options of redisStore', ['client', 'secret', 'prefix'])
+  const send = adaptClient(given.client)
+  const prefix = given.prefix === undefined ? 'scoped-token:' : text(given.prefix, 'prefix')
+  if (
+    !(typeof given.secret === 'string' || ArrayBuffer.isView(given.secret)) ||
+    options.secret.length < MIN_SECRET_LENGTH
+  ) {
+    throw mistake('secret', `at least ${MIN_SECRET_LENGTH} random characters or bytes`)
+  }
+  const secret = Buffer.from(options.secret)
+  return { kind: 'redis', open: (context) => new RedisCache(send, secret, prefix, context) }
+}
