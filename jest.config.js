@@ -10,6 +10,7 @@ const shared = {
           target: 'es2023',
           allowJs: true,
           isolatedModules: true,
+          resolveJsonModule: true,
           experimentalDecorators: true,
           rootDir: '.',
         },
