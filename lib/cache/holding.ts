@@ -32,6 +32,8 @@ export interface Verdict extends Holding {
 export interface Trade extends Holding {
   kind: 'trade'
   tokenHash: string
+  /** `validUntil` in ISO 8601, made once for all requests. */
+  validUntilIso: string
   idToken: IdTokenRef
 }
 

@@ -3,6 +3,7 @@ import { BoundedMap } from './bounded-map'
 import type { Held, IdTokenRef, Notice } from './holding'
 import { Journal } from './journal'
 import type { Moment } from './moment'
+import { PartPool } from './part-pool'
 import { MAX_SILENCE_MS, type CacheStore, type SharedCache, type StoreContext } from './store'
 
 export interface Entry {
@@ -27,8 +28,9 @@ export class Vault {
   readonly journal = new Journal()
   readonly shared: SharedCache | undefined
   readonly #entries: BoundedMap<Entry>
-  readonly #keysByFamily = new Map<string, Set<string>>()
+  readonly #keysByFamily = new Map<string, string[]>()
   readonly #bans = new BanList()
+  readonly #parts = new PartPool()
 
   constructor(private readonly settings: VaultSettings) {
     this.#entries = new BoundedMap(settings.maxEntries, (key, entry) => this.#unindex(key, entry))
@@ -56,9 +58,10 @@ export class Vault {
     const old = this.#entries.get(key)
     const isKnown = !entry.own && old?.checked.wall === entry.checked.wall
     if (old && this.#isLive(old) && (isKnown || old.checked.ageMs < entry.checked.ageMs)) return
+    if (entry.value.kind === 'verdict') this.#parts.compact(entry.value)
     this.#entries.set(key, entry, entry.value.expiresAt - Date.now())
     for (const family of entry.value.families) {
-      this.#keysByFamily.set(family, (this.#keysByFamily.get(family) ?? new Set<string>()).add(key))
+      this.#keysByFamily.set(family, this.#keysByFamily.get(family)?.concat(key) ?? [key])
     }
   }
 
@@ -113,14 +116,14 @@ export class Vault {
   }
 
   #heldHere(family: string): Entry[] {
-    return [...(this.#keysByFamily.get(family) ?? [])].flatMap((key) => this.#entries.get(key) ?? [])
+    return (this.#keysByFamily.get(family) ?? []).flatMap((key) => this.#entries.get(key) ?? [])
   }
 
   #unindex(key: string, entry: Entry): void {
     for (const family of entry.value.families) {
-      const keys = this.#keysByFamily.get(family)
-      keys?.delete(key)
-      if (keys?.size === 0) this.#keysByFamily.delete(family)
+      const others = (this.#keysByFamily.get(family) ?? []).filter((it) => it !== key)
+      if (others.length > 0) this.#keysByFamily.set(family, others)
+      else this.#keysByFamily.delete(family)
     }
   }
 }

@@ -37,9 +37,10 @@ export class AuthInfo implements ScopedAuthInfo {
   readonly #user: ScopedUser
   readonly #monitor: Monitor
 
-  constructor(verdict: Verdict, monitor: Monitor) {
+  constructor(verdict: Verdict, expiresAt: string, monitor: Monitor) {
     this.#verdict = verdict
     this.#user = copyUser(verdict.user)
+    this.#user.expires_at = expiresAt
     this.#monitor = monitor
     this.methods = verdict.methods.slice()
     this.issued_at = verdict.issuedAt

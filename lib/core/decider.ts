@@ -1,9 +1,9 @@
 import type { Trade, Verdict } from '../cache/holding'
-import type { Loaded, Lookup } from '../cache/loader'
-import { isoTime } from '../iam/time'
+import type { Lookup } from '../cache/loader'
 import type { Demand } from './admission'
 import type { Context } from './context'
 import { invalidToken } from './errors'
+import type { Source } from './monitor'
 import { digest } from './token'
 import type { Trades } from './trades'
 import { askForVerdict } from './verdict'
@@ -12,6 +12,13 @@ import { askForVerdict } from './verdict'
 export interface Question extends Demand {
   hash: string
   maxAgeMs: number
+}
+
+/** An admission, and where it came from. */
+export interface Decision {
+  verdict: Verdict
+  source: Source
+  expires_at: string
 }
 
 export function toQuestion(demand: Demand, maxAgeMs: number): Question {
@@ -27,14 +34,14 @@ export class Decider {
   ) {}
 
   /** A cached verdict comes back at once, without a promise. */
-  decide(token: string, question: Question): Loaded<Verdict> | Promise<Loaded<Verdict>> {
+  decide(token: string, question: Question): Decision | Promise<Decision> {
     const tokenHash = digest(token)
     const trade = this.trades.peek(token, tokenHash)
     const value = this.context.loader.peek(this.#lookup(trade ?? { token, tokenHash }, question))
-    return value ? { value: within(trade, value), source: 'cache' } : this.#load(token, tokenHash, question)
+    return value ? decision(value, 'cache', trade) : this.#load(token, tokenHash, question)
   }
 
-  async #load(token: string, tokenHash: string, question: Question): Promise<Loaded<Verdict>> {
+  async #load(token: string, tokenHash: string, question: Question): Promise<Decision> {
     const deadline = this.context.deadline()
     const trade = this.trades.isIdToken(token)
       ? await this.trades.load(token, tokenHash, deadline)
@@ -43,9 +50,8 @@ export class Decider {
       this.#lookup(trade ?? { token, tokenHash }, question),
       deadline,
     )
-    const verdict = within(trade, value)
-    if (verdict.validUntil <= Date.now()) throw invalidToken('The token has expired')
-    return { value: verdict, source }
+    if (trade && trade.validUntil <= Date.now()) throw invalidToken('The ID token has expired')
+    return decision(value, source, trade)
   }
 
   #lookup({ token, tokenHash }: { token: string; tokenHash: string }, question: Question): Lookup<Verdict> {
@@ -61,8 +67,7 @@ export class Decider {
 }
 
 /** A user who came with an ID token does not outlast it. */
-function within(trade: Trade | undefined, verdict: Verdict): Verdict {
-  if (!trade || trade.validUntil >= verdict.validUntil) return verdict
-  const { validUntil } = trade
-  return { ...verdict, validUntil, user: { ...verdict.user, expires_at: isoTime(validUntil) } }
+function decision(verdict: Verdict, source: Source, trade: Trade | undefined): Decision {
+  const isCutShort = trade !== undefined && trade.validUntil < verdict.validUntil
+  return { verdict, source, expires_at: isCutShort ? trade.validUntilIso : verdict.user.expires_at }
 }

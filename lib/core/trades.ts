@@ -1,5 +1,6 @@
 import type { IdTokenRef, Trade } from '../cache/holding'
 import type { Lifetime, Lookup } from '../cache/loader'
+import { isoTime } from '../iam/time'
 import type { IdTokenIssuer } from '../oidc/issuers'
 import type { IdTokenVerifier } from '../oidc/verifier'
 import { checkFederated, checkToken } from './admission'
@@ -64,6 +65,7 @@ export class Trades {
     checkToken(issued, false)
     checkFederated(issued, settings)
     const tags = [ref.family, familyOf(issued.token)]
+    const validUntil = Math.min(issued.expiresAt, ref.expiresAt)
     return {
       kind: 'trade',
       token: issued.token,
@@ -71,7 +73,8 @@ export class Trades {
       tokenHash: digest(issued.token),
       idToken: ref,
       expiresAt: issued.expiresAt,
-      validUntil: Math.min(issued.expiresAt, ref.expiresAt),
+      validUntil,
+      validUntilIso: isoTime(validUntil),
       families: [...tags, tokenHash],
       tags,
     }

@@ -7,6 +7,7 @@ import type { Deadline } from './deadline'
 import { isRefusal } from './errors'
 import type { Scope } from './scope'
 import { familyOf } from './token'
+import { copyUser } from './user'
 
 /** The tag that ends all of a user's verdicts. */
 export function userTag(userId: string): string {
@@ -35,7 +36,8 @@ export async function askForVerdict(
       validUntil: facts.expiresAt,
       families: [family],
       tags: [family, key, userTag(facts.user.id)],
-      user: { ...facts.user, roles: facts.roles, scope, expires_at: isoTime(facts.expiresAt) },
+      // V8 gives the result of a spread a hidden class of its own; the copy shares one, which is smaller and faster.
+      user: copyUser({ ...facts.user, roles: facts.roles, scope, expires_at: isoTime(facts.expiresAt) }),
       methods: facts.methods,
       issuedAt: facts.issuedAt,
       passwordExpiresAt: facts.passwordExpiresAt,

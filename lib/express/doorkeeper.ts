@@ -1,11 +1,9 @@
 import type { Request } from 'express'
-import type { Verdict } from '../cache/holding'
-import type { Loaded } from '../cache/loader'
 import { Denial } from '../core/admission'
 import { AuthInfo } from '../core/auth-info'
 import { isThenable } from '../core/checks'
 import type { Context } from '../core/context'
-import type { Decider, Question } from '../core/decider'
+import type { Decider, Decision, Question } from '../core/decider'
 import { copyOf, ScopedTokenError } from '../core/errors'
 import { isAbsent, readToken } from '../core/token'
 import type { Route } from './route'
@@ -46,13 +44,13 @@ export class Doorkeeper {
 
   #judge(token: string, question: Question, verify: VerifyFunction | undefined): Eventually<Outcome> {
     return this.#guarded(question, () =>
-      andThen(this.decider.decide(token, question), ({ value, source }: Loaded<Verdict>) => {
-        const authInfo = new AuthInfo(value, this.context.monitor)
+      andThen(this.decider.decide(token, question), ({ verdict, source, expires_at }: Decision) => {
+        const authInfo = new AuthInfo(verdict, expires_at, this.context.monitor)
         const normalized = AuthInfo.userOf(authInfo)
         return andThen(verify ? runVerify(verify, normalized) : normalized, (user: unknown) => {
           if (!user)
-            throw new Denial('forbidden', 'This app does not admit you. Ask its administrator.', value.user)
-          this.context.monitor.allowed(value.user, question.scope, source)
+            throw new Denial('forbidden', 'This app does not admit you. Ask its administrator.', verdict.user)
+          this.context.monitor.allowed(verdict.user, question.scope, source)
           return { user, authInfo }
         })
       }),

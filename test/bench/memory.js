@@ -1,0 +1,53 @@
+// The heap of a process that has seen maxEntries distinct tokens, and ten times as many.
+const { fork } = require('node:child_process')
+const { ScopedTokenStrategy } = require('passport-scoped-token')
+const { ask, printTable, startCloud } = require('./tools')
+
+const MAX_ENTRIES = 10_000
+const BATCH = 250
+
+function serve() {
+  let iam
+  process.on('message', async ({ authUrl, scope, tokens }) => {
+    iam ??= new ScopedTokenStrategy({
+      authUrl,
+      timeoutMs: 60_000,
+      cache: { maxEntries: MAX_ENTRIES, ttlSeconds: 3600 },
+    })
+    await Promise.all(tokens.map((token) => iam.exchange(token, scope)))
+    if (tokens.length === 0) global.gc()
+    process.send(process.memoryUsage().heapUsed)
+  })
+}
+
+async function measure(flavour) {
+  const { iam, scope, newTokens } = await startCloud(flavour)
+  const child = fork(__filename, ['serve'], { execArgv: ['--expose-gc'] })
+  async function heapAfter(count) {
+    for (let sent = 0; sent < count; sent += BATCH)
+      await ask(child, { authUrl: iam.url, scope, tokens: newTokens(BATCH) })
+    return ask(child, { authUrl: iam.url, tokens: [] })
+  }
+  const [empty, full, flooded] = [
+    await heapAfter(0),
+    await heapAfter(MAX_ENTRIES),
+    await heapAfter(9 * MAX_ENTRIES),
+  ]
+  child.kill()
+  await iam.close()
+  return [(flooded / full).toFixed(2), `${((full - empty) / MAX_ENTRIES / 1024).toFixed(1)} KB`]
+}
+
+async function main() {
+  const [keystone, otc] = [await measure('keystone'), await measure('otc')]
+  printTable(
+    ['Memory', 'Target', 'Keystone tokens', '9 KB OTC tokens'],
+    [
+      ['Heap after 10 times `maxEntries` tokens, against 1 times', '1.2 or less', keystone[0], otc[0]],
+      ['Heap per entry', '', keystone[1], otc[1]],
+    ],
+  )
+}
+
+if (process.argv[2] === 'serve') serve()
+else main()

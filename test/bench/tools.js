@@ -1,0 +1,35 @@
+// What the parts of the benchmark share.
+const { once } = require('node:events')
+const { startTestIam } = require('passport-scoped-token/testing')
+
+/** A test IAM with one project, and a maker of distinct users who are members there. */
+async function startCloud(flavour) {
+  const iam = await startTestIam({ flavour })
+  const domain = iam.addDomain('acme')
+  const project = iam.addProject('shop', domain)
+  const groups = [iam.addGroup('staff', domain)]
+  iam.grant(groups[0], project, ['member'])
+  let count = 0
+  const newUser = () => ({ name: `user-${count++}`, domain, groups })
+  const newTokens = (length) => Array.from({ length }, () => iam.mintToken(newUser()))
+  return { iam, scope: { project: { id: project.id } }, newUser, newTokens }
+}
+
+/** Sends a message to a child process, and gives its reply. */
+function ask(child, message) {
+  return new Promise((resolve, reject) => {
+    const died = () => reject(new Error('A process of the benchmark exited'))
+    child.once('exit', died).send(message)
+    once(child, 'message').then(([reply]) => resolve((child.off('exit', died), reply)), reject)
+  })
+}
+
+const quantile = (values, share) => values.toSorted((a, b) => a - b)[Math.round((values.length - 1) * share)]
+
+function printTable(head, rows) {
+  console.log(
+    ['', ...[head, head.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`)].join('\n'),
+  )
+}
+
+module.exports = { ask, printTable, quantile, startCloud }
