@@ -1,11 +1,12 @@
 import { Router } from 'express'
 import { getScopedAuth, requireAnyRole, requireRole, type ScopedTokenStrategy } from 'passport-scoped-token'
+import type { Cloud } from './cloud'
 
-export function apiRoutes(iam: ScopedTokenStrategy, domainId: string | undefined): Router {
+export function apiRoutes(iam: ScopedTokenStrategy, { options, domainId }: Cloud): Router {
   const api = Router()
 
-  // The strategy's own scope: the project that the app is configured for.
-  api.get('/me', iam.requireScope(), (req, res) => {
+  // The project that the app is configured for.
+  api.get('/me', iam.requireScope(options.scope), (req, res) => {
     res.json(req.user)
   })
   if (domainId === undefined) return api

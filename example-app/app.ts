@@ -18,7 +18,7 @@ export async function createApp(cloud: Cloud, appUrl: string): Promise<Express> 
 
   const app = express().disable('x-powered-by')
   // Before the session, so that the API takes tokens from headers alone.
-  app.use('/api', apiRoutes(iam, domainId))
+  app.use('/api', apiRoutes(iam, cloud))
   if (domainId && identityProvider) app.use(await site(iam, cloud, identityProvider, appUrl))
   return app
 }

@@ -15,7 +15,11 @@ export interface Cloud {
 export function cloudFromEnvironment(env: NodeJS.ProcessEnv): Cloud {
   const options = optionsFromEnvironment(env)
   const { scope } = options
-  const domain = scope && ('project' in scope ? scope.project.domain : scope.domain)
+  if (!scope)
+    throw new Error(
+      'Set OS_PROJECT_ID or OS_DOMAIN_ID, or a scope in clouds.yaml, to say what /api/me needs.',
+    )
+  const domain = 'project' in scope ? scope.project.domain : scope.domain
   const { OIDC_ISSUER: issuer, OIDC_CLIENT_ID: clientId, OIDC_CLIENT_SECRET: clientSecret } = env
   return {
     options,

@@ -1,0 +1,97 @@
+import { follow, useBrowser, userOn } from '../../support/browser'
+import { startExampleApp } from '../../support/example-app'
+import { listen } from '../../support/harness'
+
+const PICKER = 'Pick a project or domain'
+const MARKUP = '<img src=x onerror=alert(1)>'
+const open = useBrowser()
+let app
+
+beforeAll(async () => void (app = await startExampleApp()))
+afterAll(() => app?.stop())
+
+async function signedIn(account, way = 'WebSSO', options?) {
+  const page = await open(options)
+  await page.goto(app.url)
+  await follow(page, way, 'Test identity provider')
+  expect([new URL(app.url).hostname, new URL(page.url()).hostname]).toEqual(['localhost', '127.0.0.1'])
+  await follow(page, account, PICKER)
+  return page
+}
+
+test('from sign-in through switching project and a refusal to logout', async () => {
+  const page = await signedIn('demo-member')
+  await follow(page, 'shop', 'Project shop')
+  const shopUrl = page.url()
+  expect(await userOn(page)).toMatchObject({
+    name: 'demo-member',
+    roles: ['member', 'reader'],
+    protocol: 'saml',
+  })
+  await follow(page, 'Restart a server', 'Allowed')
+
+  await follow(page, 'Switch project', PICKER)
+  await follow(page, 'billing', 'Project billing')
+  expect((await userOn(page)).roles).toEqual(['reader'])
+  await follow(page, 'Restart a server', 'Refused')
+  expect(await page.locator('main').innerText()).toMatch(/You need one of the roles member[^]*missing_role/)
+  expect(JSON.stringify(await page.context().cookies())).not.toContain('gAAAAA')
+
+  await follow(page, 'Log out', 'Sign in')
+  await page.goto(shopUrl)
+  expect(await page.title()).toBe('Sign in')
+  // The next sign-in ends at the page that was asked for.
+  await follow(page, 'WebSSO', 'Test identity provider')
+  await follow(page, 'demo-admin', 'Project shop')
+})
+
+test('the OpenID Connect way reaches a domain scope', async () => {
+  const page = await signedIn('demo-admin', 'OpenID Connect')
+  await follow(page, 'acme', 'Domain acme')
+  expect(await userOn(page)).toMatchObject({ roles: ['te_admin'], protocol: 'openid' })
+})
+
+test('a name with markup shows as text, and fits a phone', async () => {
+  const page = await signedIn('demo-member', 'WebSSO', { viewport: { width: 320, height: 600 } })
+  expect(await page.locator('img').count()).toBe(0)
+  await follow(page, MARKUP, `Project ${MARKUP}`)
+  expect([await page.locator('img').count(), (await userOn(page)).scope.project.name]).toEqual([0, MARKUP])
+  expect(await page.evaluate('document.documentElement.scrollWidth')).toBeLessThanOrEqual(320)
+})
+
+test('the keyboard alone gets to a project', async () => {
+  const page = await open()
+  await page.goto(app.url)
+  for (const [tabs, heading] of [
+    [1, 'Test identity provider'],
+    [1, PICKER],
+    [3, 'Project shop'],
+  ]) {
+    for (let count = 0; count < tabs; count++) await page.keyboard.press('Tab')
+    await page.keyboard.press('Enter')
+    await page.getByRole('heading', { name: heading }).waitFor()
+  }
+  expect((await userOn(page)).name).toBe('demo-admin')
+})
+
+describe('another site', () => {
+  async function postFromElsewhere(page, path) {
+    const token = /Token: (\S+)"/.exec(app.curlLines[0])[1]
+    const form = `<form method="post" action="${app.url}${path}"><input name="token" value="${token}"><button>Go</button></form>`
+    await page.goto(await listen((_req, res) => res.setHeader('Content-Type', 'text/html').end(form)))
+    const [response] = await Promise.all([page.waitForResponse(`${app.url}${path}`), page.click('button')])
+    await page.waitForURL(`${app.url}/**`)
+    await page.goto(`${app.url}/scopes`)
+    return [response.status(), await page.title()]
+  }
+
+  test('signs nobody in with a good token, even while a login is under way', async () => {
+    const page = await open()
+    await page.goto(`${app.url}/auth/login`)
+    expect(await postFromElsewhere(page, '/auth/callback')).toEqual([403, 'Sign in'])
+  })
+
+  test('logs nobody out', async () => {
+    expect(await postFromElsewhere(await signedIn('demo-member'), '/auth/logout')).toEqual([403, PICKER])
+  })
+})

@@ -1,0 +1,79 @@
+import { follow, useBrowser, userOn } from '../../support/browser'
+import { freePort, startExampleApp } from '../../support/example-app'
+import { onCleanup } from '../../support/harness'
+import { startKeystone } from '../rig/keystone'
+import { keystoneClient } from '../rig/keystone-client'
+import { startOidcProvider } from '../rig/oidc-provider'
+
+const open = useBrowser()
+let keystone, port
+
+beforeAll(async () => {
+  port = await freePort()
+  keystone = await startKeystone({
+    saml: true,
+    trustedDashboards: [`http://localhost:${port}/auth/callback`],
+  })
+}, 180_000)
+afterAll(() => keystone?.stop())
+
+async function signIn(way, settings) {
+  const { url, ids } = keystone.info
+  const app = await startExampleApp({
+    PORT: port,
+    OS_AUTH_URL: url,
+    OS_DOMAIN_ID: ids.domains.acme,
+    ...settings,
+  })
+  onCleanup(app.stop)
+  const page = await open()
+  await page.goto(app.url)
+  await page.getByText(way).click()
+  await page.fill('#username', 'alice')
+  await page.fill('#password', 'secret')
+  await page.press('#password', 'Enter')
+  await follow(page, '<img src=x onerror=alert(1)>', 'Project <img src=x onerror=alert(1)>')
+  expect(await page.locator('img').count()).toBe(0)
+  return page
+}
+
+async function expectLogoutToRevoke(page) {
+  const revocations = async () =>
+    (await keystoneClient(keystone.info).calls()).filter((it) => it === 'DELETE /v3/auth/tokens 204').length
+  const before = await revocations()
+  await follow(page, 'Log out', 'Sign in')
+  // The unscoped token and the project's.
+  expect((await revocations()) - before).toBe(2)
+}
+
+test("a SAML sign-in through Keystone's WebSSO", async () => {
+  const identityProvider = keystone.info.samlIdentityProvider
+  const page = await signIn('Sign in with WebSSO', {
+    OS_IDENTITY_PROVIDER: identityProvider,
+    WEBSSO_PROTOCOL: 'saml',
+  })
+  expect(await userOn(page)).toMatchObject({
+    name: 'alice',
+    protocol: 'saml',
+    identity_provider: identityProvider,
+    roles: ['member', 'reader'],
+  })
+  await expectLogoutToRevoke(page)
+})
+
+test('an OpenID Connect login at a real provider, followed by federate', async () => {
+  const provider = await startOidcProvider({
+    keystone: keystone.info,
+    redirectUri: `http://localhost:${port}/oidc/callback`,
+  })
+  onCleanup(provider.stop)
+  const page = await signIn('Sign in with OpenID Connect', {
+    OS_IDENTITY_PROVIDER: 'ACME',
+    OIDC_PROTOCOL: 'openid',
+    OIDC_ISSUER: provider.issuer,
+    OIDC_CLIENT_ID: provider.clientId,
+    OIDC_CLIENT_SECRET: provider.clientSecret,
+  })
+  expect(await userOn(page)).toMatchObject({ name: 'alice', protocol: 'openid', roles: ['member', 'reader'] })
+  await expectLogoutToRevoke(page)
+})

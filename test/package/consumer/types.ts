@@ -1,0 +1,45 @@
+import express from 'express'
+import passport from 'passport'
+import {
+  getScopedAuth,
+  requireRole,
+  requireUser,
+  ScopedTokenStrategy,
+  type ScopedUser,
+} from 'passport-scoped-token'
+
+declare global {
+  // eslint-disable-next-line @typescript-eslint/no-namespace
+  namespace Express {
+    interface User {
+      id: number
+      email: string
+    }
+  }
+}
+
+const iam = new ScopedTokenStrategy({ authUrl: 'iam.example.com', allowedDomains: ['d'] }, (user) => ({
+  id: 1,
+  email: user.name,
+}))
+passport.use(iam)
+
+express().get(
+  '/:id',
+  passport.authenticate(['scoped-token', 'jwt'], {
+    session: false,
+    tokenScope: (req) => ({ project: { id: req.params.id } }),
+  }),
+  requireRole('member'),
+  requireUser<Express.User>((user) => user.id > 0),
+  (req, res) => {
+    const own: number | undefined = req.user?.id
+    const normalized: ScopedUser = getScopedAuth(req).user
+    res.json([own, normalized.roles, getScopedAuth(req).authInfo.token.length])
+  },
+)
+
+// @ts-expect-error A project name needs its domain.
+iam.requireScope({ project: { name: 'shop' } })
+// @ts-expect-error Options are typed.
+passport.authenticate('scoped-token', { tokenScope: 'shop' })

@@ -1,0 +1,157 @@
+import { execFileSync } from 'node:child_process'
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs'
+import { tmpdir } from 'node:os'
+import path from 'node:path'
+
+const INSTALL_MS = 900_000
+const root = path.resolve(__dirname, '../..')
+const scratch = mkdtempSync(path.join(tmpdir(), 'scoped-token-package-'))
+const { devDependencies } = JSON.parse(readFileSync(path.join(root, 'package.json'), 'utf8'))
+let tarball
+
+function run(cwd, command, args, env = {}) {
+  try {
+    return execFileSync(command, args, {
+      cwd,
+      env: { ...process.env, FORCE_COLOR: '0', ...env },
+      encoding: 'utf8',
+      stdio: 'pipe',
+    }).trim()
+  } catch (error) {
+    throw new Error(`${command} ${args.join(' ')}\n${error.stdout}\n${error.stderr}`, { cause: error })
+  }
+}
+
+const tool = (cwd, name, args, env?) => run(cwd, path.join(root, 'node_modules/.bin', name), args, env)
+
+function install(name, source, others = []) {
+  const folder = path.join(scratch, name)
+  cpSync(path.join(__dirname, 'consumer'), folder, { recursive: true })
+  writeFileSync(path.join(folder, 'package.json'), '{ "private": true }')
+  const pinned = others.map((it) => `${it}@${devDependencies[it]}`)
+  run(folder, 'npm', ['install', '--prefer-offline', source, ...pinned], { npm_config_allow_git: 'all' })
+  return folder
+}
+
+/** A repository of the working tree as it is, committed or not. */
+function gitUrl() {
+  const repository = path.join(scratch, 'repository')
+  for (const file of run(root, 'git', ['ls-files', '--cached', '--others', '--exclude-standard']).split(
+    '\n',
+  )) {
+    if (existsSync(path.join(root, file))) cpSync(path.join(root, file), path.join(repository, file))
+  }
+  const identity = ['-c', 'user.name=test', '-c', 'user.email=test@example.com']
+  for (const args of [['init'], ['add', '.'], [...identity, 'commit', '-m', 'Copy']])
+    run(repository, 'git', args)
+  return `git+file://${repository}`
+}
+
+beforeAll(() => {
+  run(root, 'npm', ['pack', '--pack-destination', scratch])
+  tarball = path.join(scratch, readdirSync(scratch)[0])
+}, INSTALL_MS)
+afterAll(() => rmSync(scratch, { recursive: true, force: true }))
+
+test('publint and attw pass', () => {
+  expect(tool(root, 'publint', ['run', '--strict', tarball])).toContain('All good')
+  expect(tool(root, 'attw', [tarball])).toContain('No problems found')
+})
+
+describe.each([
+  ['tarball', () => tarball],
+  ['git URL', gitUrl],
+])('installed from a %s', (name, source) => {
+  let consumer
+  beforeAll(() => void (consumer = install(name.replace(' ', '-'), source(), ['jest'])), INSTALL_MS)
+
+  test('it runs by require, and its main entry loads no optional part', () => {
+    expect(run(consumer, 'node', ['by-require.cjs'])).toBe('alice []')
+  })
+
+  test('it runs by import, with the same classes', () => {
+    expect(run(consumer, 'node', ['by-import.mjs'])).toBe('alice true true')
+  })
+
+  test('it runs in a Jest without configuration', () => {
+    expect(JSON.parse(run(consumer, 'npx', ['jest', '--json'])).numPassedTests).toBe(1)
+  })
+})
+
+describe('in a TypeScript app', () => {
+  const documents = [
+    'README.md',
+    'SECURITY.md',
+    ...readdirSync(path.join(root, 'docs')).map((it) => `docs/${it}`),
+  ]
+    .filter((file) => file.endsWith('.md'))
+    .map((file) => [file, readFileSync(path.join(root, file), 'utf8')])
+  const blocks = (text, language) =>
+    [...text.matchAll(new RegExp(`^\`\`\`${language}\\n([^]*?)^\`\`\``, 'gm'))].map((it) => it[1])
+  const STRICT = ['--noEmit', '--strict', '--module', 'nodenext', '--types', 'node']
+  let consumer
+
+  beforeAll(() => {
+    const types = [
+      'node',
+      'express',
+      'passport',
+      'express-session',
+      'passport-jwt',
+      'passport-http-bearer',
+    ].map((it) => `@types/${it}`)
+    const samplesUse = [
+      'redis',
+      'ioredis',
+      'pino',
+      'prom-client',
+      '@nestjs/common',
+      '@nestjs/passport',
+      'jest',
+      'ts-jest',
+      'typescript',
+    ]
+    consumer = install('typescript', tarball, [...types, ...samplesUse])
+  }, INSTALL_MS)
+
+  test('the types compile beside its own Express.User, with library checks on', () => {
+    const entries = ['config', 'policy', 'redis', 'testing', 'websso'].map(
+      (it) => `export * from 'passport-scoped-token/${it}'`,
+    )
+    writeFileSync(path.join(consumer, 'entries.mts'), entries.join('\n'))
+    expect(
+      tool(consumer, 'tsc', [...STRICT, '--exactOptionalPropertyTypes', 'types.ts', 'entries.mts']),
+    ).toBe('')
+  })
+
+  test('every sample of the README and the docs compiles', () => {
+    mkdirSync(path.join(consumer, 'samples'))
+    const files = documents.flatMap(([file, text]) =>
+      blocks(text, 'ts').map((code, index) => {
+        const name = `samples/${path.basename(file, '.md')}-${index + 1}.mts`
+        writeFileSync(path.join(consumer, name), code)
+        return name
+      }),
+    )
+    expect(files).toContain('samples/README-1.mts')
+    expect(tool(consumer, 'tsc', [...STRICT, '--skipLibCheck', '--experimentalDecorators', ...files])).toBe(
+      '',
+    )
+  })
+
+  test('the documented Jest setting lets ID tokens work', () => {
+    const [config] = blocks(readFileSync(path.join(root, 'docs/testing.md'), 'utf8'), 'js')
+    writeFileSync(path.join(consumer, 'jest.config.js'), config)
+    const report = run(consumer, 'npx', ['jest', '--json', 'in-jest'], { WITH_ID_TOKEN: '1' })
+    expect(JSON.parse(report).numPassedTests).toBe(1)
+  })
+})
