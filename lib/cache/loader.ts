@@ -37,7 +37,7 @@ export interface Loaded<T extends Held = Held> {
 
 interface LoaderSettings {
   timeoutMs: number
-  /** A value was obtained, but a logout overtook it. */
+  /** A value was obtained, but a logout or a refusal overtook it. */
   onOrphan(value: Held): void
 }
 
@@ -100,7 +100,7 @@ export class Loader {
     const deadline = new Deadline(this.settings.timeoutMs)
     const { journal, shared } = this.vault
     if (shared?.inSync === false) await shared.catchUp()
-    // A second round means that the user logged out meanwhile, perhaps with this very token.
+    // A second round means that a logout or a refusal came meanwhile. Only the IAM can say what holds now.
     while (deadline.remainingMs > 0) {
       const entry = this.vault.get(lookup.key, acceptMs)
       if (entry) return { value: entry.value, source: 'cache' }
@@ -137,7 +137,9 @@ export class Loader {
     const checked = new Moment()
     try {
       const value = await lookup.ask(deadline)
-      if (!this.vault.journal.isUntouched(value.tags, position)) {
+      const isOvertaken =
+        !this.vault.journal.isUntouched(value.tags, position) || this.#isOutranked(lookup, checked)
+      if (isOvertaken) {
         this.settings.onOrphan(value)
         return undefined
       }
@@ -152,13 +154,17 @@ export class Loader {
     }
   }
 
-  /** Answers can overtake each other, and a refusal outranks every answer that was asked for before it came. */
   #keep(lookup: Lookup, entry: Entry): boolean {
-    if (lookup.lifetime.ttlMs === 0 || this.#refusalWithin(lookup, entry.checked.ageMs)) return false
+    if (lookup.lifetime.ttlMs === 0 || this.#isOutranked(lookup, entry.checked)) return false
     this.#refusals.delete(lookup.key)
     this.#refusals.delete(lookup.tokenHash)
     this.vault.keep(lookup.key, entry)
     return true
+  }
+
+  /** Answers can overtake each other, and a refusal outranks every answer that was asked for before it came. */
+  #isOutranked(lookup: Lookup, checked: Moment): boolean {
+    return this.#refusalWithin(lookup, checked.ageMs) !== undefined
   }
 
   #refusalWithin({ key, tokenHash }: Lookup, maxAgeMs: number): ScopedTokenError | undefined {

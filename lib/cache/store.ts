@@ -39,7 +39,7 @@ export interface SharedLoad {
   keepMs: number
   /** Shows a stored value, and asks whether it is fresh enough. Absent when none can be. */
   offer: ((stored: Checked) => boolean) | undefined
-  /** Asks the IAM. Gives undefined when a logout overtook the answer. */
+  /** Asks the IAM. Gives undefined when a logout or a refusal overtook the answer. */
   produce: () => Promise<Checked | undefined>
 }
 

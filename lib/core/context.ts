@@ -6,9 +6,12 @@ import { Transport } from '../iam/transport'
 import { Deadline } from './deadline'
 import { Monitor } from './monitor'
 import type { Settings } from './settings'
+import { digest } from './token'
 
 /** The parts that one strategy works with. */
 export class Context {
+  /** A hash of the settings that shape a verdict. */
+  readonly rules: string
   readonly monitor: Monitor
   readonly transport: Transport
   readonly iam: IamClient
@@ -22,6 +25,7 @@ export class Context {
       // Best effort, and traced like any call: nobody waits for it.
       if (value.issuedToUs) this.iam.revoke(value.token, this.deadline()).catch(() => undefined)
     }
+    this.rules = digest(JSON.stringify({ allowedDomains, allowLocalUsers, catalog, issuers }))
     this.monitor = new Monitor(settings.onEvent)
     this.transport = new Transport(settings.agent, this.monitor)
     this.iam = new IamClient(settings, this.transport, this.monitor)
@@ -30,7 +34,7 @@ export class Context {
       timeoutMs,
       maxEntries,
       store,
-      rules: JSON.stringify({ allowedDomains, allowLocalUsers, catalog, issuers }),
+      rules: this.rules,
       onError: (message) => this.monitor.storeError(message),
       onOrphan,
     })

@@ -1,3 +1,5 @@
+import { mistake } from './checks'
+
 const STATUS_BY_REASON = {
   invalid_scope: 400,
   missing_token: 401,
@@ -26,6 +28,8 @@ export class ScopedTokenError extends Error {
 
   constructor(code: Reason, message: string, retryAfterSeconds = 1) {
     super(message)
+    if (!Object.hasOwn(STATUS_BY_REASON, code))
+      throw mistake("a ScopedTokenError's first argument", 'one of its reasons')
     this.code = code
     this.status = STATUS_BY_REASON[code]
     if (this.status === 401) this.headers['WWW-Authenticate'] = challengeFor(code)

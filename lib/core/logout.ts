@@ -34,11 +34,9 @@ export class Logout {
     const before = await this.#held(families)
     for (const { value, live } of before)
       if (live && value.kind === 'verdict') this.#tags.add(userTag(value.user.id))
-    if (this.#tags.size > 0 || before.some(({ live }) => live)) {
-      const banned = trades.map((trade) => trade.idToken)
-      const tags = [...this.#tags, ...families, ...banned.map((idToken) => idToken.family)]
-      await vault.announce({ tags, loggedOut: families, banned })
-    }
+    const banned = trades.map((trade) => trade.idToken)
+    const tags = [...this.#tags, ...families, ...banned.map((idToken) => idToken.family)]
+    if (tags.length > 0) await vault.announce({ tags, loggedOut: families, banned })
 
     const held = [...before, ...(await this.#held(families))]
     const scoped = new Set(held.map(({ value }) => value.token).filter((it) => !roots.has(it)))
@@ -68,8 +66,7 @@ export class Logout {
 
   async #revokeRoot(token: string): Promise<void> {
     const owner = await this.context.iam.validate(token, this.#deadline)
-    if (!owner) return
-    this.#tags.add(userTag(owner.user.id))
+    if (owner) this.#tags.add(userTag(owner.user.id))
     await this.context.iam.revoke(token, this.#deadline)
   }
 

@@ -17,17 +17,36 @@ export function userTag(userId: string): string {
 /** Asks the IAM about one token and one demand. A refusal also ends what is cached for them. */
 export async function askForVerdict(
   context: Context,
-  question: { token: string; key: string; demand: Demand },
+  { token, key, demand }: { token: string; key: string; demand: Demand },
   deadline: Deadline,
 ): Promise<Verdict> {
-  const { token, key, demand } = question
+  const { iam, vault, settings } = context
   const family = familyOf(token)
-  const facts =
-    demand.scope === 'from-token'
-      ? await validate(context, token, deadline)
-      : await exchange(context, token, key, demand.scope, deadline)
+  // With the rules, so that a stricter app on the same store does not end this app's verdicts.
+  const tag = context.rules + key
+
+  async function validate(): Promise<IssuedToken> {
+    const facts = await iam.validate(token, deadline)
+    if (!facts) throw rejectedToken()
+    return { ...facts, token }
+  }
+
+  async function exchange(scope: Scope): Promise<IssuedToken> {
+    const issued = await iam.exchange(token, scope, deadline)
+    if (issued) return issued
+    // At once: the second call may hang, and no stale verdict may follow a refusal.
+    await vault.withdraw(family, tag)
+    const owner = await validate().catch(async (error: unknown) => {
+      // The refusal may have been of the token itself.
+      if (!isRefusal(error)) await vault.withdraw(family, family)
+      throw error
+    })
+    throw scopeDenied(owner.user, 'you have no role on it, or it does not exist')
+  }
+
   try {
-    const scope = admit(facts, demand, context.settings)
+    const facts = await (demand.scope === 'from-token' ? validate() : exchange(demand.scope))
+    const scope = admit(facts, demand, settings)
     return {
       kind: 'verdict',
       token: facts.token,
@@ -35,48 +54,16 @@ export async function askForVerdict(
       expiresAt: facts.expiresAt,
       validUntil: facts.expiresAt,
       families: [family],
-      tags: [family, key, userTag(facts.user.id)],
+      tags: [family, tag, userTag(facts.user.id)],
       // V8 gives the result of a spread a hidden class of its own; the copy shares one, which is smaller and faster.
       user: copyUser({ ...facts.user, roles: facts.roles, scope, expires_at: isoTime(facts.expiresAt) }),
       methods: facts.methods,
       issuedAt: facts.issuedAt,
       passwordExpiresAt: facts.passwordExpiresAt,
-      catalog: context.settings.catalog ? facts.catalog : null,
+      catalog: settings.catalog ? facts.catalog : null,
     }
   } catch (error) {
-    if (isRefusal(error)) await context.vault.withdraw(family, key)
+    if (isRefusal(error)) await vault.withdraw(family, error.code === 'invalid_token' ? family : tag)
     throw error
   }
-}
-
-async function exchange(
-  context: Context,
-  token: string,
-  key: string,
-  scope: Scope,
-  deadline: Deadline,
-): Promise<IssuedToken> {
-  const issued = await context.iam.exchange(token, scope, deadline)
-  if (issued) return issued
-
-  const family = familyOf(token)
-  // At once: the second call may hang, and no stale verdict may follow a refusal.
-  await context.vault.withdraw(family, key)
-  const owner = await context.iam.validate(token, deadline).catch(async (error: unknown) => {
-    await context.vault.withdraw(family, family)
-    throw error
-  })
-  if (owner) throw scopeDenied(owner.user, 'you have no role on it, or it does not exist')
-  return reject(context, token)
-}
-
-async function validate(context: Context, token: string, deadline: Deadline): Promise<IssuedToken> {
-  const facts = await context.iam.validate(token, deadline)
-  return facts ? { ...facts, token } : reject(context, token)
-}
-
-async function reject(context: Context, token: string): Promise<never> {
-  const family = familyOf(token)
-  await context.vault.withdraw(family, family)
-  throw rejectedToken()
 }

@@ -1,5 +1,8 @@
 import type { Deadline } from '../core/deadline'
 
+// A call that starts with no time left is wasted, and under steady overload every call would.
+const SHARE_OF_TIME_TO_WAIT = 2 / 3
+
 /** Caps the calls under way and the line behind them. */
 export class CallQueue {
   readonly #waiting = new Set<() => void>()
@@ -10,35 +13,29 @@ export class CallQueue {
     private readonly maxWaiting: number,
   ) {}
 
-  get isFull(): boolean {
-    return this.#running >= this.maxRunning && this.#waiting.size >= this.maxWaiting
-  }
-
-  async run<T>(deadline: Deadline, work: () => Promise<T>): Promise<T> {
-    if (this.#running < this.maxRunning) this.#running++
-    else await this.#turn(deadline)
-    try {
-      return await work()
-    } finally {
-      // The place passes straight to the next in line, so that a newcomer cannot jump it.
-      const [next] = this.#waiting
-      if (next) next()
-      else this.#running--
+  /** Gives false if the line is full or too slow. After true, call `leave`. */
+  async enter(deadline: Deadline): Promise<boolean> {
+    if (this.#running < this.maxRunning) {
+      this.#running++
+      return true
     }
-  }
-
-  #turn(deadline: Deadline): Promise<void> {
-    return new Promise((resolve, reject) => {
-      const start = (): void => {
+    if (this.#waiting.size >= this.maxWaiting) return false
+    return new Promise((resolve) => {
+      const stopWaiting = (entered: boolean): void => {
         this.#waiting.delete(start)
         clearTimeout(timer)
-        resolve()
+        resolve(entered)
       }
-      const timer = setTimeout(() => {
-        this.#waiting.delete(start)
-        reject(deadline.error())
-      }, deadline.remainingMs)
+      const start = (): void => stopWaiting(true)
+      const timer = setTimeout(stopWaiting, deadline.remainingMs * SHARE_OF_TIME_TO_WAIT, false)
       this.#waiting.add(start)
     })
+  }
+
+  /** The place passes straight to the next in line, so that a newcomer cannot jump it. */
+  leave(): void {
+    const [next] = this.#waiting
+    if (next) next()
+    else this.#running--
   }
 }

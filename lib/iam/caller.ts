@@ -36,24 +36,25 @@ export class Caller {
 
   async call(call: Call, deadline: Deadline, attempts = MAX_ATTEMPTS): Promise<Answer> {
     if (this.#circuit.isOpen) await this.#circuit.awaitRecovery(deadline)
-    if (this.#queue.isFull) {
+    if (!(await this.#queue.enter(deadline))) {
       const Kind = this.#circuit.isFailing ? ScopedTokenError : Overload
       throw new Kind(
         'iam_unavailable',
         'Too many requests are waiting for the identity service. Try again shortly.',
       )
     }
-    return this.#queue.run(deadline, async () => {
+    try {
+      // The IAM may have gone down during the wait.
       if (this.#circuit.isOpen) await this.#circuit.awaitRecovery(deadline)
-      try {
-        const answer = await this.#retry(call, deadline, attempts)
-        this.#circuit.succeeded()
-        return answer
-      } catch (error) {
-        if (hasReason(error, 'iam_unavailable')) this.#circuit.failed()
-        throw error
-      }
-    })
+      const answer = await this.#retry(call, deadline, attempts)
+      this.#circuit.succeeded()
+      return answer
+    } catch (error) {
+      if (hasReason(error, 'iam_unavailable')) this.#circuit.failed()
+      throw error
+    } finally {
+      this.#queue.leave()
+    }
   }
 
   async #retry(call: Call, deadline: Deadline, attempts: number): Promise<Answer> {

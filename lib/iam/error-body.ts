@@ -3,14 +3,15 @@ import { unavailable, type ScopedTokenError } from '../core/errors'
 import type { Answer } from './transport'
 
 const THROTTLED = /^(IAM\.0012|APIGW?\.0308)$/
-const NO_SUCH_API = /^APIGW?\.0101$/
+// OTC's gateway also refuses for reasons of its own, such as an unknown path or a blocked address.
+const NOT_ABOUT_THE_TOKEN = /^APIGW?\.(?!030[1257]$)/
 const MAX_RETRY_AFTER_SECONDS = 300
 
 /** Whether an IAM said no, as opposed to some other server that `authUrl` leads to. */
 export function isIamRefusal(answer: Answer): boolean {
   if (![400, 401, 403, 404].includes(answer.status)) return false
   const code = errorCodeOf(answer)
-  return code !== undefined && !NO_SUCH_API.test(code)
+  return code !== undefined && !NOT_ABOUT_THE_TOKEN.test(code)
 }
 
 /** The error for an answer that says "not now", or undefined for any other. */
@@ -35,6 +36,8 @@ function errorCodeOf({ body }: Answer): string | undefined {
   const json = parseJsonObject(body)
   if (json) {
     const inner = isRecord(json.error) ? json.error : {}
+    // Many APIs have a 404 with `error.code`. Keystone's has a title too.
+    if (inner.code === 404 && inner.title === undefined) return undefined
     const code = json.error_code ?? inner.error_code ?? inner.code
     return typeof code === 'string' || typeof code === 'number' ? String(code) : undefined
   }

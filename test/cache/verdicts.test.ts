@@ -103,7 +103,7 @@ describe('maxAgeSeconds', () => {
     )
   })
 
-  test('an older answer that arrives after a refusal is not kept', async () => {
+  test('an older answer that arrives after a refusal admits nobody', async () => {
     const [answered, held] = [gate(), gate()]
     const proxy = await proxyTo(iam.url, async (_call, forward) => {
       const answer = await forward()
@@ -111,17 +111,34 @@ describe('maxAgeSeconds', () => {
       return answer
     })
     const auth = strategy({ authUrl: proxy.url })
-    const slow = auth.exchange(token, inShop)
+    const slow = result(auth.exchange(token, inShop))
     await answered.opened
     iam.revoke(token)
     await ask(auth, token, inShop, { maxAgeSeconds: 0 })
     held.open()
-    await slow
+    expect(await slow).toBe('invalid_token')
     expect(await ask(auth)).toBe('invalid_token after 0')
   })
 })
 
 describe('refusals', () => {
+  test('end a verdict that arrived between their two calls', async () => {
+    const [answered, validating, landed] = [gate(), gate(), gate()]
+    const proxy = await proxyTo(iam.url, async ({ method }, forward) => {
+      const isFirst = proxy.calls.length === 1
+      const answer = await forward()
+      if (isFirst) await (answered.open(), validating.opened)
+      if (method === 'GET') await (validating.open(), landed.opened)
+      return answer
+    })
+    const auth = strategy({ authUrl: proxy.url })
+    void auth.exchange(token, inShop).then(landed.open)
+    await answered.opened
+    iam.grant(world.staff, world.shop, [])
+    await ask(auth, token, inShop, { maxAgeSeconds: 0 })
+    expect(await ask(auth)).toBe('scope_denied after 0')
+  })
+
   test('are remembered for a few seconds, a bad token for every scope', async () => {
     const auth = world.auth()
     await Promise.all(times(20, () => ask(auth, 'bad')))
@@ -216,6 +233,15 @@ describe('staleSeconds', () => {
       proxy.calls.length > 1 ? misbehave(call) : forward(),
     )
     expect(await answer(await lapsed({ cache, authUrl: proxy.url, timeoutMs: 600 }))).toBe(expected)
+  })
+
+  test('does not cover a long wait in the queue', async () => {
+    const proxy = await proxyTo(iam.url, ({ body }, forward) =>
+      body.includes('junk') ? undefined : forward(),
+    )
+    const auth = await lapsed({ cache, authUrl: proxy.url, maxConcurrentCalls: 1, timeoutMs: 900 })
+    void result(auth.exchange('junk', inShop))
+    await expect(auth.exchange(token, inShop)).rejects.toThrow('Too many requests are waiting')
   })
 
   test('does not cover a full queue in front of a healthy IAM', async () => {

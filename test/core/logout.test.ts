@@ -56,6 +56,16 @@ test.each([{}, { cache: false }])('an exchange under way does not survive it, wi
   await eventually(async () => expect(await isAlive(scoped)).toBe(false))
 })
 
+test('an exchange under way does not survive it when the token is dead already', async () => {
+  const { auth, answered, release } = await withFirstAnswerHeld()
+  const underWay = result(auth.exchange(token, inShop))
+  await answered
+  iam.revoke(token)
+  await auth.revoke(token)
+  release()
+  expect(await underWay).toBe('invalid_token')
+})
+
 test("a request under way from the user's other sign-in is checked again, and keeps its token", async () => {
   const { auth, answered, release } = await withFirstAnswerHeld({ allowedDomains: 'any' })
   const own = iam.mintToken(world.user(), { scope: inShop })

@@ -232,6 +232,13 @@ describe('statuses and error bodies', () => {
     ['throttling under another status', otc(403, 'IAM.0012'), good, '503 iam_unavailable'],
     ['a refusal, then an outage', refusal(401), refusal(500), '503 iam_unavailable'],
     ["the gateway's unknown API", otc(404, 'APIGW.0101'), otc(404, 'APIGW.0101'), '502 iam_bad_response'],
+    ["the gateway's own block", otc(403, 'APIGW.0402'), otc(403, 'APIGW.0402'), '502 iam_bad_response'],
+    [
+      "a 404 that is not quite an IAM's",
+      { status: 404, body: { error: { code: 404 } } },
+      good,
+      '502 iam_bad_response',
+    ],
     ["a web server's 404", html(404), html(404), '502 iam_bad_response'],
     ["a proxy's 401", html(401), html(401), '502 iam_bad_response'],
     ["another API's 404", { status: 404, body: { message: 'IAM-TEXT' } }, good, '502 iam_bad_response'],

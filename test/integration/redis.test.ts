@@ -207,6 +207,7 @@ test("apps with another IAM, other rules or another secret take none of each oth
   const local = iam.mintToken({ ...world.user(), local: true })
   await ask(await instance({ allowLocalUsers: true }), local)
   expect(await ask(await instance(), local)).toBe('not_federated after 1')
+  expect(await ask(await instance({ allowLocalUsers: true }), local)).toBe('ok after 0')
   await ask(await instance())
   expect(await ask(await instance({ allowedDomains: [world.globex.id] }))).toBe('scope_denied after 1')
   expect(await ask(await instance({ authUrl: (await startWorld()).iam.url }))).toBe('invalid_token after 0')
@@ -239,6 +240,30 @@ test('a logout made while cut off goes out when the link is back', async () => {
   await cutOff.revoke(token)
   link.mend()
   await eventually(async () => expect(await result(other.exchange(token, inShop))).toBe('invalid_token'))
+})
+
+test('when Redis comes back from a snapshot, a logout since then still holds', async () => {
+  const auth = await instance()
+  await ask(auth)
+  const snapshot = await Promise.all(
+    (await admin.keys('*')).map(async (key) => [key, await admin.dumpBuffer(key)]),
+  )
+  await auth.revoke(token)
+  await admin.multi(snapshot.map(([key, value]) => ['restore', key, 60_000, value, 'REPLACE'])).exec()
+  await oneSecond()
+  expect([await ask(auth), await ask(await instance())]).toEqual(times(2, () => 'invalid_token after 2'))
+})
+
+test('a logout during a freeze is written once', async () => {
+  const auth = await instance()
+  await ask(auth)
+  redis.freeze()
+  await eventually(() => expect(auth.stats().storeErrors).toBe(1))
+  await auth.revoke(token)
+  await sleep(1500)
+  redis.thaw()
+  await oneSecond()
+  expect(await admin.hget((await admin.keys('*:log:*'))[0], 'last')).toBe('1')
 })
 
 test('when Redis loses its data, instances drop what they hold', async () => {
@@ -366,6 +391,9 @@ test('nothing but the client keeps a process alive, even without close()', async
 
 test('wrong options throw and are named', () => {
   expect(() => redisStore({ client: admin, secret: 'short' })).toThrow('secret must be')
+  expect(() => redisStore({ client: admin, secret: new DataView(new ArrayBuffer(32)) })).toThrow(
+    'secret must be',
+  )
   expect(() => redisStore({ client: redis.url, secret })).toThrow('client must be')
   for (const client of [new Cluster([], { lazyConnect: true }), createCluster({ rootNodes: [] })]) {
     expect(() => redisStore({ client, secret })).toThrow('clusters')

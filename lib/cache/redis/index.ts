@@ -1,7 +1,10 @@
+import { isUint8Array } from 'node:util/types'
 import { knownOptions, mistake, text } from '../../core/checks'
 import type { CacheStore } from '../store'
 import { adaptClient, type RedisClient } from './connection'
 import { RedisCache } from './redis-cache'
+
+export type { CacheStore }
 
 const MIN_SECRET_LENGTH = 32
 
@@ -20,12 +23,10 @@ export function redisStore(options: RedisStoreOptions): CacheStore {
   const given = knownOptions(options, 'the options of redisStore', ['client', 'secret', 'prefix'])
   const send = adaptClient(given.client)
   const prefix = given.prefix === undefined ? 'scoped-token:' : text(given.prefix, 'prefix')
-  if (
-    !(typeof given.secret === 'string' || ArrayBuffer.isView(given.secret)) ||
-    options.secret.length < MIN_SECRET_LENGTH
-  ) {
+  const { secret } = given
+  if (!(typeof secret === 'string' || isUint8Array(secret)) || secret.length < MIN_SECRET_LENGTH) {
     throw mistake('secret', `at least ${MIN_SECRET_LENGTH} random characters or bytes`)
   }
-  const secret = Buffer.from(options.secret)
-  return { kind: 'redis', open: (context) => new RedisCache(send, secret, prefix, context) }
+  const key = Buffer.from(secret)
+  return { kind: 'redis', open: (context) => new RedisCache(send, key, prefix, context) }
 }

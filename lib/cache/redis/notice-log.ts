@@ -76,7 +76,7 @@ export class NoticeLog {
       .catch((error: unknown) => this.failed(error))
       .finally(() => {
         this.#syncing = undefined
-        this.#schedule(POLL_MS)
+        this.#schedule(this.#unsent.length > 0 && !this.isDown ? 0 : POLL_MS)
       }))
   }
 
@@ -97,7 +97,8 @@ export class NoticeLog {
   }
 
   async #sendAndRead(): Promise<void> {
-    const sending = [...this.#unsent]
+    // While Redis is away, each try would leave another copy in the client's queue.
+    const sending = this.isDown ? [] : [...this.#unsent]
     await Promise.all(sending.map((message) => this.#append(message)))
     const began = new Moment()
     const reply = await this.send(

@@ -12,7 +12,12 @@ export const READ_LOG = `${OPEN_LOG}
 local epoch = redis.call('HGET', KEYS[1], 'epoch')
 local last = tonumber(redis.call('HGET', KEYS[1], 'last') or '0')
 local from = tonumber(ARGV[3])
-if epoch ~= ARGV[2] or from > last or from < last - kept then from = math.max(0, last - kept) end
+-- The caller has heard more than the log holds: Redis came back from a snapshot.
+if epoch == ARGV[2] and from > last then
+  epoch = ARGV[1]
+  redis.call('HSET', KEYS[1], 'epoch', epoch)
+end
+if epoch ~= ARGV[2] or from < last - kept then from = math.max(0, last - kept) end
 local reply = { epoch, from }
 for position = from + 1, last do
   reply[#reply + 1] = redis.call('HGET', KEYS[1], position) or ''
