@@ -9,7 +9,7 @@ async function main(env: NodeJS.ProcessEnv): Promise<void> {
   // Node's default of 16 KB leaves little room beside a 9 KB OTC token.
   const server = createServer({ maxHeaderSize: 64 * 1024 }).listen(Number(env.PORT ?? 3000), '127.0.0.1')
   await once(server, 'listening')
-  const appUrl = `http://localhost:${(server.address() as AddressInfo).port}`
+  const appUrl = env.APP_URL ?? `http://localhost:${(server.address() as AddressInfo).port}`
   const { cloud, token } =
     env.OS_AUTH_URL || env.OS_CLOUD
       ? { cloud: cloudFromEnvironment(env), token: '$OS_TOKEN' }

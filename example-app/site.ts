@@ -45,7 +45,7 @@ export async function site(
   const secret = randomBytes(32).toString('hex')
   pages.use(session({ secret, resave: false, saveUninitialized: false, cookie: { sameSite: 'lax' } }))
   pages.use(sso.router)
-  if (cloud.oidc) pages.use(await oidcLogin(iam, sso, cloud.oidc, appUrl))
+  if (cloud.oidc) pages.use(await oidcLogin(iam, sso, cloud.oidc, appUrl), showRefusal)
 
   pages.get('/', (req, res) => {
     const returnTo = typeof req.query.returnTo === 'string' ? req.query.returnTo : '/scopes'

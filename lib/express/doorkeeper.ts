@@ -47,7 +47,8 @@ export class Doorkeeper {
       andThen(this.decider.decide(token, question), ({ verdict, source, expires_at }: Decision) => {
         const authInfo = new AuthInfo(verdict, expires_at, this.context.monitor)
         const normalized = AuthInfo.userOf(authInfo)
-        return andThen(verify ? runVerify(verify, normalized) : normalized, (user: unknown) => {
+        const mapped = verify ? runVerify(verify, normalized, this.context.settings.timeoutMs) : normalized
+        return andThen(mapped, (user: unknown) => {
           if (!user)
             throw new Denial('forbidden', 'This app does not admit you. Ask its administrator.', verdict.user)
           this.context.monitor.allowed(verdict.user, question.scope, source)

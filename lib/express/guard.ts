@@ -1,3 +1,4 @@
+import { isDate } from 'node:util/types'
 import type { Request, RequestHandler } from 'express'
 import { AuthInfo } from '../core/auth-info'
 import { flag, isRecord, isThenable, knownOptions, text, type Fields } from '../core/checks'
@@ -54,7 +55,7 @@ function liveUser(user: unknown): Fields {
   if (!isRecord(user)) {
     throw new ScopedTokenError('missing_token', 'Nobody is signed in. Send a token with the request.')
   }
-  const expiresAt = parseTime(user.expires_at)
+  const expiresAt = isDate(user.expires_at) ? user.expires_at.getTime() : parseTime(user.expires_at)
   if (expiresAt !== undefined && expiresAt <= Date.now()) throw invalidToken('The sign-in has expired')
   return user
 }

@@ -1,5 +1,5 @@
 import type { AuthenticateOptions } from 'passport'
-import { flag, knownOptions, mistake, text, type Fields } from '../core/checks'
+import { flag, isRecord, knownOptions, mistake, text, type Fields } from '../core/checks'
 import { Context } from '../core/context'
 import { Decider } from '../core/decider'
 import { parseSettings, type Settings } from '../core/settings'
@@ -62,6 +62,10 @@ function passportRoutes(defaultScope: unknown, settings: Settings): State['route
     const { tokenScope } = options
     const known = routes.get(options)
     if (known && known.tokenScope === tokenScope) return known.route
+    // Ignoring it would check roles on the strategy's scope. OAuth strategies have a `scope` of strings.
+    const { scope } = options as Fields
+    if (isRecord(scope) || typeof scope === 'function')
+      throw mistake('the scope of passport.authenticate', 'given as tokenScope')
     const route = defineRoute(
       tokenScope === undefined ? defaultScope : tokenScope,
       options as Fields,

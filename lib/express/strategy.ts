@@ -161,11 +161,10 @@ function whenReady(
 
 /** Roles belong to one scope, so they stay out of the session. The chain shares `options`, so it is put back. */
 function withoutSessionByDefault(options: AuthenticateOptions, succeed: () => void): void {
-  if (options.session !== undefined) {
+  if (options.session !== undefined || !Reflect.set(options, 'session', false)) {
     succeed()
     return
   }
-  options.session = false
   try {
     succeed()
   } finally {

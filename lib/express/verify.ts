@@ -1,4 +1,4 @@
-import { isThenable } from '../core/checks'
+import { isThenable, mistake } from '../core/checks'
 import type { ScopedUser } from '../core/user'
 import { asError } from './refuse'
 
@@ -9,14 +9,37 @@ import { asError } from './refuse'
 export type VerifyFunction = (user: ScopedUser, done: (error: unknown, user?: unknown) => void) => unknown
 
 /** @internal Resolves to the app's user, or to something falsy for a refusal. */
-export async function runVerify(verify: VerifyFunction, user: ScopedUser): Promise<unknown> {
+export async function runVerify(
+  verify: VerifyFunction,
+  user: ScopedUser,
+  timeoutMs: number,
+): Promise<unknown> {
+  let timer: NodeJS.Timeout | undefined
+  let isSettled = false
   const result = await new Promise<unknown>((resolve, reject) => {
     const fail = (error: unknown): void => reject(asError(error))
     const returned = verify(user, (error, mapped) => (error ? fail(error) : resolve(mapped)))
-    // What a callback-style function returns, a timer or a query perhaps, is no user.
-    const settle = verify.length >= 2 ? undefined : resolve
-    if (isThenable(returned)) returned.then(settle, fail)
-    else settle?.(returned)
+    const take = (value: unknown): void => {
+      if (isResult(value, verify.length)) resolve(value)
+      else if (value !== undefined && !isSettled) {
+        const expected = `a function that calls done within ${timeoutMs} ms, or takes the user alone and returns its result`
+        timer = setTimeout(() => fail(mistake('verify', expected)), timeoutMs)
+      }
+    }
+    if (isThenable(returned)) returned.then(take, fail)
+    else take(returned)
+  }).finally(() => {
+    isSettled = true
+    clearTimeout(timer)
   })
   return result === true ? user : result
+}
+
+/** What a callback-style function returns, a timer or a query perhaps, is no user. */
+function isResult(returned: unknown, parameterCount: number): boolean {
+  if (parameterCount > 0) return parameterCount === 1
+  // `(...args)` may wrap either style, so only plain data counts.
+  if (typeof returned !== 'object' || returned === null) return typeof returned !== 'function'
+  const prototype: unknown = Object.getPrototypeOf(returned)
+  return prototype === null || Object.getPrototypeOf(prototype) === null
 }

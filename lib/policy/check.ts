@@ -15,6 +15,9 @@ type Comparison = (user: Fields, wanted: string) => Verdict
 export function compileCheck(kind: string, match: string, fail: Fail): Test {
   if (kind === 'http' || kind === 'https') fail('http: and https: checks are not supported')
   if (/^(['"]).*\1$/.test(match)) fail('quotes after the colon would be compared too; remove them')
+  // Both would match nobody, and so everybody under `not`.
+  if (kind !== 'role' && /^(role|rule)$/i.test(kind)) fail('write role: and rule: in lower case')
+  if (match.endsWith(',')) fail('a comma would be compared too; join checks with "and" or "or"')
 
   const literal = literalText(kind)
   const compare: Comparison = literal === undefined ? credential(kind, fail) : (_, text) => text === literal

@@ -5,6 +5,7 @@ import {
   requireIdentityProvider,
   requireRole,
   requireUser,
+  ScopedTokenError,
 } from 'passport-scoped-token'
 import { outcome, route } from '../support/harness'
 
@@ -49,6 +50,7 @@ test.each([
   [{ roles: ['member'], expires_at: '2020-01-01T00:00:00.000000' }, '401 invalid_token'],
   [{ roles: ['member'], expires_at: '2999-01-01T00:00:00Z' }, '200'],
   [{ roles: ['member'], expires_at: 12 }, '200'],
+  [{ roles: ['member'], expires_at: new Date(0) }, '401 invalid_token'],
   [{}, '403 missing_role'],
   [{ roles: 'member' }, '403 missing_role'],
   [{ roles: [{ name: 'member' }] }, '403 missing_role'],
@@ -77,4 +79,5 @@ test.each([
   () => requireGroup({ id: undefined, name: 'ops' }),
   () => requireIdentityProvider(null),
   () => requireUser(true),
+  () => new ScopedTokenError('Not a reason'),
 ])('a bad argument throws at definition: %#', (define) => expect(define).toThrow(/^passport-scoped-token: /))

@@ -64,6 +64,14 @@ test('a scope from the request without allowedDomains is an error that says why'
   ])
 })
 
+test('scope in place of tokenScope is an error, but an OAuth scope is left alone', async () => {
+  const ask = async (scope) =>
+    (await route(passport.authenticate(world.auth({ scope: world.inShop }), { scope })))(world.token())
+  for (const scope of [fromUrl, world.inBilling])
+    expect((await ask(scope)).body.passedOn).toContain('given as tokenScope')
+  expect((await ask(['openid'])).status).toBe(200)
+})
+
 test('maxAgeSeconds and allowDelegated work as on requireScope', async () => {
   const options = { tokenScope: 'from-token', allowDelegated: true, maxAgeSeconds: 0 }
   const get = await route(passport.authenticate(world.auth({ allowedDomains: 'any' }), options))

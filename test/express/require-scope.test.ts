@@ -181,6 +181,7 @@ describe('verify', () => {
 
   test.each([
     ['returns', (user) => ({ login: user.name })],
+    ['returns through a wrapper', (...args) => ({ login: args[0].name })],
     ['resolves', async (user) => ({ login: user.name })],
     ['calls done', (user, done) => setImmediate(() => done(null, { login: user.name }))],
     [
@@ -198,8 +199,15 @@ describe('verify', () => {
     ['false', () => false],
     ['nothing', async () => undefined],
     ['false to done, after returning a timer', (_user, done) => setTimeout(() => done(null, false))],
+    ['the same through a wrapper', (...args) => setTimeout(() => args[1](null, false))],
   ])('refuses when it gives %s', async (_what, verify) => {
     expect(outcome(await answer(verify))).toBe('403 forbidden')
+  })
+
+  test('that declares done and only returns is an error, not a hang', async () => {
+    const verify = Object.defineProperty(async (user) => user, 'length', { value: 2 })
+    const get = await route(world.auth({ timeoutMs: 500 }, verify).requireScope(world.inShop))
+    expect((await get(world.token())).body.passedOn).toContain('verify must be a function that calls done')
   })
 
   test("passes on done's error", async () => {

@@ -17,18 +17,23 @@ const ssoOptions = (origin) => ({
   callbackUrl: `${origin}/auth/callback`,
 })
 
-async function startApp(options = {}) {
+async function startApp({ sessionKey = undefined, ...options } = {}) {
   const app = express()
   const origin = await listen(app)
   const store = new session.MemoryStore()
-  const iam = world.auth({ tokenFrom: [fromHeader(), fromSession()], failWithError: true, ...options })
-  const sso = webSso(iam, ssoOptions(origin))
+  const iam = world.auth({
+    tokenFrom: [fromHeader(), fromSession(sessionKey)],
+    failWithError: true,
+    ...options,
+  })
+  const sso = webSso(iam, { ...ssoOptions(origin), sessionKey })
   // The settings under which a blank session would do the most harm.
   app.use(
     session({ secret: 'test', store, resave: true, saveUninitialized: true, unset: 'destroy' }),
     sso.router,
   )
   app.get('/page', iam.requireScope(world.inShop), showUser)
+  app.get('/home', iam.requireScope(world.inShop, { optional: true }), showUser)
   app.use(sso.redirectToSignIn, showError)
 
   const browser = supertest.agent(origin)
@@ -143,9 +148,15 @@ test('a post without a usable form is refused, and not sent back to sign-in', as
   const answers = [
     await post(undefined),
     await post('token=a&token=b'),
+    await post('token=<>'),
     await post(`token=${'a'.repeat(200_000)}`),
   ]
-  expect(answers.map(outcome)).toEqual(['401 missing_token', '401 invalid_token', '401 invalid_token'])
+  expect(answers.map(outcome)).toEqual([
+    '401 missing_token',
+    '401 invalid_token',
+    '401 invalid_token',
+    '401 invalid_token',
+  ])
 })
 
 test.each([
@@ -190,13 +201,30 @@ test('a lapsed token sends a browser to sign-in, and gives an API client a 401',
   const { browser, signIn } = await startApp()
   await signIn()
   movableClock().advance(3601)
-  expect((await browser.get('/page?a=1').accept('text/html,*/*')).headers.location).toBe(
-    '/auth/login?returnTo=%2Fpage%3Fa%3D1',
-  )
   expect((await browser.get('/page').accept('*/*')).body.error).toMatchObject({
     code: 401,
     reason: 'invalid_token',
   })
+  expect((await browser.get('/page?a=1').accept('text/html,*/*')).headers.location).toBe(
+    '/auth/login?returnTo=%2Fpage%3Fa%3D1',
+  )
+})
+
+test('a page with an optional scope opens once a lapsed token has sent the browser to sign-in', async () => {
+  const { browser, signIn } = await startApp()
+  await signIn()
+  movableClock().advance(3601)
+  const home = async () => (await browser.get('/home').accept('text/html')).status
+  expect([await home(), await home()]).toEqual([303, 200])
+})
+
+test("sessionKey keeps a token from another cloud's strategy", async () => {
+  const { store, signIn, isSignedIn } = await startApp({ sessionKey: 'lab' })
+  await signIn()
+  expect([await isSignedIn(), Object.keys(JSON.parse(Object.values(store.sessions)[0]))]).toEqual([
+    true,
+    ['cookie', 'lab'],
+  ])
 })
 
 test('a strategy that does not read the session is an error, not a loop of sign-ins', async () => {

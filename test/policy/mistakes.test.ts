@@ -20,6 +20,8 @@ test.each<[unknown, string]>([
   ["not role:'a'", ', character 5: quotes after the colon'],
   ['user_id:%(id)d', ', character 1: write a placeholder as %(key)s'],
   ['user_id:%(id)', ', character 1: write a placeholder as %(key)s'],
+  ['not Role:a', ', character 5: write role: and rule: in lower case'],
+  ['not role:a,', ', character 5: a comma would be compared too'],
   ['user_id.x:1', ', character 1: user_id has no fields'],
   ['‘a’:%(x)s', ', character 1: expected a credential'],
   ['007:%(x)s', ', character 1: expected a credential'],

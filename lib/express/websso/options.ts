@@ -2,6 +2,7 @@ import { knownOptions, mistake, text, textList } from '../../core/checks'
 import type { Settings } from '../../core/settings'
 import { federationPath } from '../../iam/client'
 import { parseAuthUrl, parseSafeUrl } from '../../iam/url'
+import { SESSION_KEY } from '../token-sources'
 
 /** The options of `webSso`. */
 export interface WebSsoOptions {
@@ -20,6 +21,8 @@ export interface WebSsoOptions {
   origins?: readonly string[]
   /** The local page to which `redirectToSignIn` sends a browser. Default: the login route. */
   signInPath?: string
+  /** Where the session keeps the token, as given to `fromSession`. Each cloud needs its own. Default: `scopedToken`. */
+  sessionKey?: string
 }
 
 /** @internal */
@@ -31,6 +34,7 @@ export interface WebSsoSettings {
   basePath: string
   origins: string[]
   signInPath: string
+  sessionKey: string
 }
 
 /** @internal */
@@ -38,7 +42,15 @@ export function parseWebSsoOptions(
   options: unknown,
   { baseUrl, allowInsecureHttp }: Settings,
 ): WebSsoSettings {
-  const names = ['identityProvider', 'protocol', 'callbackUrl', 'publicAuthUrl', 'origins', 'signInPath']
+  const names = [
+    'identityProvider',
+    'protocol',
+    'callbackUrl',
+    'publicAuthUrl',
+    'origins',
+    'signInPath',
+    'sessionKey',
+  ]
   const given = knownOptions(options, 'the options of webSso', names)
   const identityProvider = text(given.identityProvider, 'identityProvider')
   const callbackUrl = text(given.callbackUrl, 'callbackUrl')
@@ -62,9 +74,18 @@ export function parseWebSsoOptions(
   if (!isLocalPath(signInPath) || /[?#]/.test(signInPath))
     throw mistake('signInPath', 'a local path without a query')
 
+  const sessionKey = text(given.sessionKey ?? SESSION_KEY, 'sessionKey')
   const path = federationPath(identityProvider, text(given.protocol, 'protocol'))
   const keystoneLoginUrl = `${publicUrl}/v3/auth/${path}/websso?origin=${encodeURIComponent(callbackUrl)}`
-  return { identityProvider, keystoneLoginUrl, appOrigin: callback.origin, basePath, origins, signInPath }
+  return {
+    identityProvider,
+    keystoneLoginUrl,
+    appOrigin: callback.origin,
+    basePath,
+    origins,
+    signInPath,
+    sessionKey,
+  }
 }
 
 /** @internal Browsers read `//host` and `/\host` as other sites, and drop tabs and newlines before they do. */

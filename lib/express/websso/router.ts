@@ -1,9 +1,15 @@
 import { promisify } from 'node:util'
-import express, { type ErrorRequestHandler, type Request, type RequestHandler, type Response } from 'express'
+import express, {
+  type ErrorRequestHandler,
+  type NextFunction,
+  type Request,
+  type RequestHandler,
+  type Response,
+} from 'express'
 import { isRecord, mistake } from '../../core/checks'
 import { invalidToken, ScopedTokenError } from '../../core/errors'
 import type { FederatedToken } from '../../core/sign-in'
-import { readToken } from '../../core/token'
+import { isWellFormed, readToken } from '../../core/token'
 import { refuse } from '../refuse'
 import { STATE } from '../state'
 import { ScopedTokenStrategy } from '../strategy'
@@ -32,14 +38,14 @@ export function webSso(strategy: ScopedTokenStrategy, options: WebSsoOptions): W
     throw mistake('the first argument of webSso', 'a ScopedTokenStrategy')
   const state = strategy[STATE]
   const settings = parseWebSsoOptions(options, state.context.settings)
-  const { appOrigin, basePath } = settings
+  const { appOrigin, basePath, sessionKey } = settings
   const secure = appOrigin.startsWith('https:')
   // The prefix stops sibling subdomains from planting a ticket.
   const ticketCookie = `${secure ? '__Host-' : ''}scoped-token-ticket`
   const cookieOptions = { httpOnly: true, sameSite: 'lax', path: '/', secure } as const
 
   async function login(req: Request, res: Response): Promise<void> {
-    await session.beginLogin(req, req.query.returnTo)
+    await session.beginLogin(req, sessionKey, req.query.returnTo)
     res.redirect(303, settings.keystoneLoginUrl)
   }
 
@@ -48,13 +54,17 @@ export function webSso(strategy: ScopedTokenStrategy, options: WebSsoOptions): W
     session.leaveSessionAlone(req)
     if (!settings.origins.includes(req.headers.origin ?? '')) {
       throw forbidden(
-        'The sign-in was not posted by the identity service. Start again from the sign-in page.',
+        req.headers.origin === 'null'
+          ? "The browser hid where the sign-in came from. It does so when Keystone is on https and this app is not, or under a strict Referrer-Policy on Keystone's page."
+          : 'The sign-in was not posted by the identity service. Start again from the sign-in page.',
       )
     }
     // The parser's errors can carry the body.
     await readForm(req, res).catch(() => Promise.reject(invalidToken('The posted form could not be read')))
     const body: unknown = req.body
-    const ticket = await session.parkToken(req, readToken(isRecord(body) ? body.token : undefined))
+    const token = readToken(isRecord(body) ? body.token : undefined)
+    if (!isWellFormed(token)) throw invalidToken('The posted token is malformed')
+    const ticket = await session.parkToken(req, token)
     res.cookie(ticketCookie, ticket, { ...cookieOptions, maxAge: session.PARKED_MS })
     res.redirect(303, `${basePath}/callback`)
   }
@@ -62,13 +72,13 @@ export function webSso(strategy: ScopedTokenStrategy, options: WebSsoOptions): W
   async function finish(req: Request, res: Response): Promise<void> {
     res.clearCookie(ticketCookie, cookieOptions)
     const token = await session.takeParkedToken(req, fromCookie(ticketCookie)(req))
-    const returnTo = token === undefined ? undefined : session.takeLogin(req)
+    const returnTo = token === undefined ? undefined : session.takeLogin(req, sessionKey)
     if (returnTo === undefined) {
       throw forbidden(
         'This browser did not begin a sign-in just now, or withheld its cookies. Start again from the sign-in page.',
       )
     }
-    await session.startSession(req, await state.signIn.confirm(token, settings.identityProvider))
+    await session.startSession(req, sessionKey, await state.signIn.confirm(token, settings.identityProvider))
     res.redirect(303, returnTo)
   }
 
@@ -79,9 +89,27 @@ export function webSso(strategy: ScopedTokenStrategy, options: WebSsoOptions): W
       session.leaveSessionAlone(req)
       throw forbidden("Log out from one of this app's own pages.")
     }
-    const token = await session.endSession(req)
+    const token = await session.endSession(req, sessionKey)
     if (token !== undefined) await strategy.revoke(token)
     res.redirect(303, '/')
+  }
+
+  function sendToSignIn(error: ScopedTokenError, req: Request, res: Response, next: NextFunction): void {
+    if (session.isSignedIn(req, sessionKey)) {
+      if (error.code === 'missing_token') {
+        next(
+          mistake(
+            "the strategy's tokenFrom",
+            'given fromSession(), and requireScope must come before guards',
+          ),
+        )
+        return
+      }
+      // The sign-in page may have an optional scope, which a dead token would fail again.
+      session.forgetToken(req, sessionKey)
+    }
+    const returnTo = req.method === 'GET' && isLocalPath(req.originalUrl) ? req.originalUrl : '/'
+    res.redirect(303, `${settings.signInPath}?returnTo=${encodeURIComponent(returnTo)}`)
   }
 
   const routes = new Map([
@@ -108,24 +136,12 @@ export function webSso(strategy: ScopedTokenStrategy, options: WebSsoOptions): W
     redirectToSignIn(error: unknown, req, res, next) {
       // A failed sign-in must be shown, or the browser would go round in circles.
       const isOwnRoute = routes.has(`${req.method} ${req.originalUrl.split('?')[0] ?? ''}`)
-      if (!(error instanceof ScopedTokenError) || error.status !== 401 || isOwnRoute) {
-        next(error)
-      } else if (error.code === 'missing_token' && session.isSignedIn(req)) {
-        next(
-          mistake(
-            "the strategy's tokenFrom",
-            'given fromSession(), and requireScope must come before guards',
-          ),
-        )
-      } else if (isBrowserPage(req)) {
-        const returnTo = req.method === 'GET' && isLocalPath(req.originalUrl) ? req.originalUrl : '/'
-        res.redirect(303, `${settings.signInPath}?returnTo=${encodeURIComponent(returnTo)}`)
-      } else {
-        refuse(error, res, next, false)
-      }
+      if (!(error instanceof ScopedTokenError) || error.status !== 401 || isOwnRoute) next(error)
+      else if (isBrowserPage(req)) sendToSignIn(error, req, res, next)
+      else refuse(error, res, next, false)
     },
 
-    signIn: session.startSession,
+    signIn: (req, federated) => session.startSession(req, sessionKey, federated),
   }
 }
 

@@ -4,12 +4,11 @@ import type { Request } from 'express'
 import { isRecord, isText, mistake, type Fields } from '../../core/checks'
 import type { FederatedToken } from '../../core/sign-in'
 import { parseTime } from '../../iam/time'
-import { SESSION_KEY, SESSION_VERSION } from '../token-sources'
+import { SESSION_VERSION } from '../token-sources'
 import { isLocalPath } from './options'
 
 /** What the router keeps in express-session and its store. Every record carries a version. */
 
-const LOGIN_KEY = 'scopedTokenLogin'
 // Time to type a password and find a second factor.
 const LOGIN_MS = 10 * 60_000
 export const PARKED_MS = 60_000
@@ -45,9 +44,9 @@ function readRecord(value: unknown, maxAgeMs: number): Fields | undefined {
   return Math.abs(Date.now() - value.at) < maxAgeMs ? value : undefined
 }
 
-export async function beginLogin(req: Request, returnTo: unknown): Promise<void> {
+export async function beginLogin(req: Request, key: string, returnTo: unknown): Promise<void> {
   const { session } = partsOf(req)
-  session[LOGIN_KEY] = {
+  session[`${key}Login`] = {
     version: SESSION_VERSION,
     at: Date.now(),
     returnTo: isLocalPath(returnTo) ? returnTo : '/',
@@ -56,10 +55,10 @@ export async function beginLogin(req: Request, returnTo: unknown): Promise<void>
 }
 
 /** Gives the return address of the login that this browser began a moment ago. It works once. */
-export function takeLogin(req: Request): string | undefined {
+export function takeLogin(req: Request, key: string): string | undefined {
   const { session } = partsOf(req)
-  const returnTo = readRecord(session[LOGIN_KEY], LOGIN_MS)?.returnTo
-  Reflect.deleteProperty(session, LOGIN_KEY)
+  const returnTo = readRecord(session[`${key}Login`], LOGIN_MS)?.returnTo
+  Reflect.deleteProperty(session, `${key}Login`)
   return isLocalPath(returnTo) ? returnTo : undefined
 }
 
@@ -91,24 +90,32 @@ export async function takeParkedToken(req: Request, ticket: unknown): Promise<un
 }
 
 /** A new id, so that nobody who knew the old one is signed in too. */
-export async function startSession(req: Request, { token, expires_at }: FederatedToken): Promise<void> {
+export async function startSession(
+  req: Request,
+  key: string,
+  { token, expires_at }: FederatedToken,
+): Promise<void> {
   if (!isText(token) || parseTime(expires_at) === undefined)
     throw mistake('the sign-in', 'the result of federate()')
   await call((done) => partsOf(req).session.regenerate(done))
   const { session } = partsOf(req)
-  session[SESSION_KEY] = { version: SESSION_VERSION, token, expires_at }
+  session[key] = { version: SESSION_VERSION, token, expires_at }
   await call((done) => session.save(done))
 }
 
-export function isSignedIn(req: Request): boolean {
+export function isSignedIn(req: Request, key: string): boolean {
   const { session } = req as unknown as Fields
-  return isRecord(session) && isRecord(session[SESSION_KEY])
+  return isRecord(session) && isRecord(session[key])
+}
+
+export function forgetToken(req: Request, key: string): void {
+  Reflect.deleteProperty(partsOf(req).session, key)
 }
 
 /** Gives the token that the session held. */
-export async function endSession(req: Request): Promise<string | undefined> {
+export async function endSession(req: Request, key: string): Promise<string | undefined> {
   const { session } = partsOf(req)
-  const stored = session[SESSION_KEY]
+  const stored = session[key]
   const token = isRecord(stored) ? stored.token : stored
   await call((done) => session.destroy(done))
   return isText(token) ? token : undefined
