@@ -1,3 +1,6 @@
+// Far from UTC, so that a time read as local shows.
+process.env.TZ = 'Pacific/Auckland'
+
 const shared = {
   testEnvironment: 'node',
   // jose ships as ES modules only, so Jest has to compile it too.

@@ -235,6 +235,17 @@ describe('staleSeconds', () => {
     expect(await answer(await lapsed({ cache, authUrl: proxy.url, timeoutMs: 600 }))).toBe(expected)
   })
 
+  test('never follows a refusal on another scope that may have been of the token', async () => {
+    const proxy = await proxyTo(iam.url, ({ body }, forward) => {
+      if (proxy.calls.length === 1) return forward()
+      return refusal(body.includes(world.office.id) ? 401 : 503)
+    })
+    const auth = await lapsed({ cache, authUrl: proxy.url })
+    expect([await answer(auth, world.inOffice), await answer(auth)]).toEqual(
+      times(2, () => 'iam_unavailable'),
+    )
+  })
+
   test('does not cover a long wait in the queue', async () => {
     const proxy = await proxyTo(iam.url, ({ body }, forward) =>
       body.includes('junk') ? undefined : forward(),

@@ -1,6 +1,6 @@
 import { createHmac, generateKeyPairSync, sign } from 'node:crypto'
 import { Agent } from 'node:http'
-import { gate, proxyTo, scriptedIam } from '../support/fake-iam'
+import { gate, issued, LOCAL_USER, proxyTo, scriptedIam, tokenBody } from '../support/fake-iam'
 import { eventually, movableClock, onCleanup, result, startWorld, times } from '../support/harness'
 
 let world, iam, inShop, auth, keyFetches
@@ -47,6 +47,18 @@ test('the user and the verdict do not outlast the ID token, but the result of fe
   clock.advance(61)
   expect([await ask(token), await ask(federated.token)]).toEqual(['invalid_token', 'ok'])
   expect(Date.parse(federated.expires_at)).toBeGreaterThan(Date.now())
+})
+
+test('an ID token that expires during its exchange admits nobody', async () => {
+  const clock = movableClock()
+  const proxy = await proxyTo(iam.url, ({ url }, forward) => {
+    if (url.startsWith('/v3/auth/tokens')) clock.advance(61)
+    return forward()
+  })
+  const strategy = withIssuers([iam.issuer], { authUrl: proxy.url, timeoutMs: 120_000 })
+  await expect(strategy.exchange(idToken({ exp: now() + 60 }), inShop)).rejects.toThrow(
+    'ID token has expired',
+  )
 })
 
 test.each([
@@ -241,6 +253,17 @@ describe('federate', () => {
       'iam_bad_response',
     )
     expect(iam.calls.at(-1).path).toContain('/identity_providers/a%2Fb/')
+  })
+
+  test.each([
+    ['delegated_token', { methods: ['application_credential'] }],
+    ['not_federated', { user: LOCAL_USER }],
+    ['invalid_token', { expires_at: '2001-01-01T00:00:00Z' }],
+  ])('hands out no token that would be refused as %s', async (reason, overrides) => {
+    const { url } = await scriptedIam(() => issued(tokenBody({ project: undefined, ...overrides })))
+    const strategy = withIssuers([iam.issuer], { authUrl: url })
+    const inputs = [{ idToken: idToken() }, { samlResponse: 'QQ==', identityProvider: 'ACME' }]
+    expect(await Promise.all(inputs.map((it) => result(strategy.federate(it))))).toEqual([reason, reason])
   })
 
   test('a SAML response signs in on OTC, once, and is never retried', async () => {
