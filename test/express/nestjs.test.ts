@@ -15,6 +15,9 @@ import { ScopedTokenError, ScopedTokenStrategy } from 'passport-scoped-token'
 import supertest from 'supertest'
 import { listen, onCleanup, startWorld } from '../support/harness'
 
+// NestJS 11 runs on Express 5 alone, whatever EXPRESS_MAJOR says.
+jest.mock('express', () => jest.requireActual('express/index.js'))
+
 function ScopeGuard(tokenScope) {
   return class extends AuthGuard('scoped-token') {
     getAuthenticateOptions() {
