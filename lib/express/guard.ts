@@ -30,8 +30,7 @@ export function createGuard(rule: GuardRule, options?: GuardOptions): RequestHan
 
   return (req, res, next) => {
     const fail = (error: unknown): void => {
-      if (error instanceof ScopedTokenError)
-        AuthInfo.reportRefusal((req as unknown as Fields).authInfo, error)
+      if (error instanceof ScopedTokenError) AuthInfo.reportRefusal(Reflect.get(req, 'authInfo'), error)
       refuse(error, res, next, failWithError)
     }
     const conclude = (verdict: unknown): void => {
@@ -41,7 +40,7 @@ export function createGuard(rule: GuardRule, options?: GuardOptions): RequestHan
 
     let verdict: unknown
     try {
-      verdict = rule.allows(liveUser((req as unknown as Fields)[property]), req)
+      verdict = rule.allows(liveUser(Reflect.get(req, property)), req)
     } catch (error) {
       fail(error)
       return

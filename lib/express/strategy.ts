@@ -58,11 +58,8 @@ export class ScopedTokenStrategy extends Base {
           refuse(outcome.error, res, next, failWithError)
           return
         }
-        if (outcome) {
-          const target = req as unknown as Fields
-          target[property] = outcome.user
-          target.authInfo = outcome.authInfo
-        }
+        // Under Express each request has a hidden class of its own, on which plain assignments are slower.
+        if (outcome) Object.assign(req, { [property]: outcome.user, authInfo: outcome.authInfo })
         next()
       })
     }
