@@ -4,14 +4,13 @@ const assert = require('node:assert/strict')
 const { createPolicy } = require('passport-scoped-token/policy')
 const { casesFor, randomRules } = require('../integration/oslo-policy/cases')
 const { askOslo, keystoneRules } = require('../integration/oslo-policy/oslo')
+const { median } = require('./tools')
 
 const ROUNDS = 5
 const CASES_PER_RULE = 10
 // One pass of ours is too short to time.
 const PASSES = 50
 const TARGET_RATIO = 20
-
-const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1]
 
 function askOurs(policy, cases) {
   let verdicts

@@ -15,16 +15,6 @@ const through = (it, options) =>
 
 const MIDDLEWARE = {
   none: () => [],
-  // The least that any pair of middleware does: set the two properties, and read one.
-  bare: () => [
-    (req, _res, next) => next(void Object.assign(req, { user: { roles: ['member'] }, authInfo: {} })),
-    (req, _res, next) => req.user.roles.includes('member') && next(),
-  ],
-  // About as much heap as 10,000 cached users, and never read.
-  ballast() {
-    global.ballast = Array.from({ length: 100_000 }, (_, index) => ({ list: [index], name: `x${index}` }))
-    return []
-  },
   requireScope: guarded,
   fromUrl: (settings) => guarded(settings, (req) => ({ project: { id: req.params.id } })),
   idToken: (settings) => guarded({ ...settings, idTokens: [settings.issuer] }),

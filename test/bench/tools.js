@@ -24,7 +24,7 @@ function ask(child, message) {
   })
 }
 
-const quantile = (values, share) => values.toSorted((a, b) => a - b)[Math.round((values.length - 1) * share)]
+const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1]
 
 function printTable(head, rows) {
   console.log(
@@ -32,4 +32,4 @@ function printTable(head, rows) {
   )
 }
 
-module.exports = { ask, printTable, quantile, startCloud }
+module.exports = { ask, median, printTable, startCloud }
