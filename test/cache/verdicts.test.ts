@@ -1,4 +1,4 @@
-import { gate, proxyTo, refusal } from '../support/fake-iam'
+import { gate, holdingFirstAnswer, proxyTo, refusal } from '../support/fake-iam'
 import { eventually, movableClock, result, startWorld, strategy, times } from '../support/harness'
 
 let world, iam, inShop, token, clock
@@ -104,18 +104,13 @@ describe('maxAgeSeconds', () => {
   })
 
   test('an older answer that arrives after a refusal admits nobody', async () => {
-    const [answered, held] = [gate(), gate()]
-    const proxy = await proxyTo(iam.url, async (_call, forward) => {
-      const answer = await forward()
-      if (proxy.calls.length === 1) await (answered.open(), held.opened)
-      return answer
-    })
+    const proxy = await holdingFirstAnswer(iam.url)
     const auth = strategy({ authUrl: proxy.url })
     const slow = result(auth.exchange(token, inShop))
-    await answered.opened
+    await proxy.answered
     iam.revoke(token)
     await ask(auth, token, inShop, { maxAgeSeconds: 0 })
-    held.open()
+    proxy.release()
     expect(await slow).toBe('invalid_token')
     expect(await ask(auth)).toBe('invalid_token after 0')
   })

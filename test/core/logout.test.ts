@@ -1,4 +1,4 @@
-import { gate, proxyTo, refusal } from '../support/fake-iam'
+import { holdingFirstAnswer, proxyTo, refusal } from '../support/fake-iam'
 import { eventually, movableClock, outcome, result, route, startWorld, strategy } from '../support/harness'
 
 let world, iam, inShop, token
@@ -10,16 +10,9 @@ beforeEach(async () => {
 
 const isAlive = async (candidate) => (await result(world.auth().exchange(candidate, inShop))) === 'ok'
 
-/** A strategy whose first call is answered by the IAM, but delivered only on `release()`. */
 async function withFirstAnswerHeld(options?) {
-  const [answered, held] = [gate(), gate()]
-  const proxy = await proxyTo(iam.url, async (_call, forward) => {
-    const isFirst = proxy.calls.length === 1
-    const answer = await forward()
-    if (isFirst) await (answered.open(answer.headers['X-Subject-Token']), held.opened)
-    return answer
-  })
-  return { auth: strategy({ authUrl: proxy.url, ...options }), answered: answered.opened, release: held.open }
+  const { url, ...controls } = await holdingFirstAnswer(iam.url)
+  return { auth: strategy({ authUrl: url, ...options }), ...controls }
 }
 
 test('it revokes the scoped tokens of every scope, also those whose verdict has lapsed', async () => {

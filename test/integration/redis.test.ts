@@ -6,7 +6,7 @@ import { Cluster, Redis } from 'ioredis'
 import { redisStore } from 'passport-scoped-token/redis'
 import { createClient, createCluster } from 'redis'
 import supertest from 'supertest'
-import { gate, IN_PROJECT, proxyTo } from '../support/fake-iam'
+import { IN_PROJECT, holdingFirstAnswer, proxyTo } from '../support/fake-iam'
 import { eventually, movableClock, onCleanup, result, sleep, startWorld, times } from '../support/harness'
 import { startChild, stopChild, waitUntil } from './rig/processes'
 import { startRedis } from './rig/redis'
@@ -275,18 +275,12 @@ test('when Redis loses its data, instances drop what they hold', async () => {
 })
 
 test('an exchange under way on another instance does not survive a logout', async () => {
-  const [answered, held] = [gate(), gate()]
-  const proxy = await proxyTo(iam.url, async (_call, forward) => {
-    const isFirst = proxy.calls.length === 1
-    const answer = await forward()
-    if (isFirst) await (answered.open(answer.headers['X-Subject-Token']), held.opened)
-    return answer
-  })
+  const proxy = await holdingFirstAnswer(iam.url)
   const [one, two] = [await instance({ authUrl: proxy.url }), await instance({ authUrl: proxy.url })]
   const underWay = ask(one)
-  const scoped = await answered.opened
+  const scoped = await proxy.answered
   await two.revoke(token)
-  held.open()
+  proxy.release()
   await underWay
   await oneSecond()
   for (const auth of [one, two]) expect(await result(auth.exchange(token, inShop))).toBe('invalid_token')

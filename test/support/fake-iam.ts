@@ -48,6 +48,18 @@ export function gate() {
   return { open, opened }
 }
 
+/** Delivers the IAM's first answer only on `release()`. `answered` gives the token in it. */
+export async function holdingFirstAnswer(authUrl) {
+  const [answered, held] = [gate(), gate()]
+  const proxy = await proxyTo(authUrl, async (_call, forward) => {
+    const isFirst = proxy.calls.length === 1
+    const answer = await forward()
+    if (isFirst) await (answered.open(answer.headers['X-Subject-Token']), held.opened)
+    return answer
+  })
+  return { url: proxy.url, answered: answered.opened, release: held.open }
+}
+
 export const issued = (token, scopedToken = 'scoped-secret') => ({
   status: 201,
   headers: { 'X-Subject-Token': scopedToken },
