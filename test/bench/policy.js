@@ -4,7 +4,7 @@ const assert = require('node:assert/strict')
 const { createPolicy } = require('passport-scoped-token/policy')
 const { casesFor, randomRules } = require('../integration/oslo-policy/cases')
 const { askOslo, keystoneRules } = require('../integration/oslo-policy/oslo')
-const { median } = require('./tools')
+const { median, printTable } = require('./tools')
 
 const ROUNDS = 5
 const CASES_PER_RULE = 10
@@ -32,13 +32,11 @@ function row(title, rules) {
   })
   const micros = (side) => (median(rounds.map((round) => round[side].seconds)) * 1e6) / cases.length
   const [oslo, ours] = [micros('oslo'), micros('ours')]
-  return `| ${title} | ${cases.length} | ${oslo.toFixed(1)} | ${ours.toFixed(2)} | ${Math.floor(oslo / ours)} |`
+  return [title, cases.length, oslo.toFixed(1), ours.toFixed(2), Math.floor(oslo / ours)]
 }
 
-console.log(
-  `| Rules | Cases | oslo.policy, µs a verdict | Compiled, µs a verdict | Ratio (target ${TARGET_RATIO}) |`,
+printTable(
+  ['Rules', 'Cases', 'oslo.policy, µs a verdict', 'Compiled, µs a verdict', `Ratio (target ${TARGET_RATIO})`],
+  [row("Keystone's defaults", keystoneRules()), row('Seeded random', randomRules(60, 1))],
 )
-console.log('| --- | ---: | ---: | ---: | ---: |')
-console.log(row("Keystone's defaults", keystoneRules()))
-console.log(row('Seeded random', randomRules(60, 1)))
 console.log(`\nMedians of ${ROUNDS} alternating rounds, on Node ${process.versions.node}.`)

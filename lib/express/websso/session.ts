@@ -44,9 +44,13 @@ function readRecord(value: unknown, maxAgeMs: number): Fields | undefined {
   return Math.abs(Date.now() - value.at) < maxAgeMs ? value : undefined
 }
 
+function loginKey(sessionKey: string): string {
+  return `${sessionKey}Login`
+}
+
 export async function beginLogin(req: Request, key: string, returnTo: unknown): Promise<void> {
   const { session } = partsOf(req)
-  session[`${key}Login`] = {
+  session[loginKey(key)] = {
     version: SESSION_VERSION,
     at: Date.now(),
     returnTo: isLocalPath(returnTo) ? returnTo : '/',
@@ -57,8 +61,8 @@ export async function beginLogin(req: Request, key: string, returnTo: unknown): 
 /** Gives the return address of the login that this browser began a moment ago. It works once. */
 export function takeLogin(req: Request, key: string): string | undefined {
   const { session } = partsOf(req)
-  const returnTo = readRecord(session[`${key}Login`], LOGIN_MS)?.returnTo
-  Reflect.deleteProperty(session, `${key}Login`)
+  const returnTo = readRecord(session[loginKey(key)], LOGIN_MS)?.returnTo
+  Reflect.deleteProperty(session, loginKey(key))
   return isLocalPath(returnTo) ? returnTo : undefined
 }
 
