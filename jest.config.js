@@ -23,9 +23,8 @@ const shared = {
   transformIgnorePatterns: ['/node_modules/(?!jose/)'],
   moduleNameMapper: {
     '^passport-scoped-token$': '<rootDir>/lib',
-    '^passport-scoped-token/redis$': '<rootDir>/lib/cache/redis',
-    '^passport-scoped-token/websso$': '<rootDir>/lib/express/websso',
-    '^passport-scoped-token/(config|policy|testing)$': '<rootDir>/lib/$1',
+    '^passport-scoped-token/(oidc|websso)$': '<rootDir>/lib/browser/$1',
+    '^passport-scoped-token/(config|otc|policy|redis|testing)$': '<rootDir>/lib/$1',
     ...(process.env.EXPRESS_MAJOR === '4' && { '^express$': 'express4' }),
   },
 }

@@ -1,5 +1,5 @@
-import type { CatalogService } from '../core/catalog'
-import type { ScopedUser } from '../core/user'
+import type { CatalogService } from '../model/catalog'
+import type { ScopedUser } from '../model/user'
 
 /** What the cache keeps. These shapes go to Redis as they are: changing one takes a new format version. */
 

@@ -1,4 +1,4 @@
-import type { Deadline } from '../core/deadline'
+import type { Deadline } from '../model/deadline'
 import type { Held, Notice } from './holding'
 
 /** A second cache level that instances share. `redisStore` makes one; its methods are not public. */

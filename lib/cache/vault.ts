@@ -2,7 +2,7 @@ import { BanList } from './ban-list'
 import { BoundedMap } from './bounded-map'
 import type { Held, IdTokenRef, Notice } from './holding'
 import { Journal } from './journal'
-import type { Moment } from './moment'
+import type { Moment } from '../model/moment'
 import { PartPool } from './part-pool'
 import { MAX_SILENCE_MS, type CacheStore, type SharedCache, type StoreContext } from './store'
 

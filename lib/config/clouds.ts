@@ -1,6 +1,6 @@
 /** Puts one cloud together from its profile, clouds.yaml, secure.yaml and its region, in that order. */
 
-import { isRecord, type Fields } from '../core/checks'
+import { isRecord, type Fields } from '../model/checks'
 import { readYamlMap } from '../files/yaml'
 import { findFile, searchFolders } from './search'
 import { configError, textIn, variable, type Environment, type Settings } from './settings'

@@ -1,6 +1,6 @@
 import type { Agent } from 'node:https'
-import { isRecord, mistake } from '../core/checks'
-import type { Scope } from '../core/scope'
+import { isRecord, mistake } from '../model/checks'
+import type { Scope } from '../model/scope'
 import { settingsFromCloud } from './clouds'
 import { scopeOf } from './scope'
 import { homeOf } from './search'

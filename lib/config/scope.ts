@@ -1,4 +1,4 @@
-import type { DomainRef, Scope } from '../core/scope'
+import type { DomainRef, Scope } from '../model/scope'
 import { configError, type Settings } from './settings'
 
 const OTC_URL = /^(https:\/\/)?[\w.-]+\.otc\.t-systems\.com(:\d+)?(\/|$)/i

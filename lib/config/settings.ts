@@ -1,4 +1,4 @@
-import type { Fields } from '../core/checks'
+import type { Fields } from '../model/checks'
 
 export type Environment = Readonly<Record<string, string | undefined>>
 

@@ -1,8 +1,8 @@
 import type { TokenFacts } from '../iam/token-body'
-import { invalidToken, ScopedTokenError, type Reason } from './errors'
-import type { EventUser } from './events'
-import { domainIdOf, isSameScope, type Scope } from './scope'
-import type { GrantedScope } from './user'
+import { invalidToken, ScopedTokenError, type Reason } from '../model/errors'
+import type { EventUser } from '../model/events'
+import { domainIdOf, isSameScope, type Scope } from '../model/scope'
+import type { GrantedScope } from '../model/user'
 
 /** The app's rules on who may come in at all. */
 export interface AdmissionRules {

@@ -1,8 +1,8 @@
 import type { Verdict } from '../cache/holding'
-import { findEndpoint, type CatalogService, type EndpointFilter } from './catalog'
-import type { ScopedTokenError } from './errors'
-import type { Monitor } from './monitor'
-import { copyUser, type ScopedUser } from './user'
+import { findEndpoint, type CatalogService, type EndpointFilter } from '../model/catalog'
+import type { ScopedTokenError } from '../model/errors'
+import type { Monitor } from '../model/monitor'
+import { copyUser, type ScopedUser } from '../model/user'
 
 /** What `req.authInfo` holds. */
 export interface ScopedAuthInfo {

@@ -3,10 +3,10 @@ import { Loader } from '../cache/loader'
 import { Vault } from '../cache/vault'
 import { IamClient } from '../iam/client'
 import { Transport } from '../iam/transport'
-import { Deadline } from './deadline'
-import { Monitor } from './monitor'
+import { Deadline } from '../model/deadline'
+import { Monitor } from '../model/monitor'
 import type { Settings } from './settings'
-import { digest } from './token'
+import { digest } from '../model/token'
 
 /** The parts that one strategy works with. */
 export class Context {

@@ -1,8 +1,8 @@
 import type { Held, Trade } from '../cache/holding'
 import type { Context } from './context'
-import type { Deadline } from './deadline'
-import { hasReason } from './errors'
-import { digest, familyOf } from './token'
+import type { Deadline } from '../model/deadline'
+import { hasReason } from '../model/errors'
+import { digest, familyOf } from '../model/token'
 import type { Trades } from './trades'
 import { userTag } from './verdict'
 

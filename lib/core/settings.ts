@@ -1,10 +1,19 @@
 import type { Agent } from 'node:http'
 import type { Lifetime } from '../cache/loader'
 import type { CacheStore } from '../cache/store'
-import { parseAuthUrl } from '../iam/url'
+import { parseAuthUrl } from '../model/url'
 import { parseIssuers, type IdTokenIssuer } from '../oidc/issuers'
-import { flag, integerIn, isRecord, knownOptions, mistake, numberIn, textList, type Fields } from './checks'
-import type { ScopedTokenEvent } from './events'
+import {
+  flag,
+  integerIn,
+  isRecord,
+  knownOptions,
+  mistake,
+  numberIn,
+  textList,
+  type Fields,
+} from '../model/checks'
+import type { ScopedTokenEvent } from '../model/events'
 
 const DAY_SECONDS = 86_400
 

@@ -1,11 +1,11 @@
 import { rejectedToken } from '../iam/client'
 import type { ScopeList } from '../iam/scope-list'
-import { isoTime } from '../iam/time'
+import { isoTime } from '../model/time'
 import { checkFederated, checkToken, isAllowedDomain } from './admission'
-import { isText, knownOptions, mistake } from './checks'
+import { isText, knownOptions, mistake } from '../model/checks'
 import type { Context } from './context'
-import { invalidToken } from './errors'
-import { digest, readToken } from './token'
+import { invalidToken } from '../model/errors'
+import { digest, readToken } from '../model/token'
 import type { Trades } from './trades'
 
 const MAX_SAML_LENGTH = 1_000_000

@@ -1,13 +1,13 @@
 import type { IdTokenRef, Trade } from '../cache/holding'
 import type { Lifetime, Lookup } from '../cache/loader'
-import { isoTime } from '../iam/time'
+import { isoTime } from '../model/time'
 import type { IdTokenIssuer } from '../oidc/issuers'
 import type { IdTokenVerifier } from '../oidc/verifier'
 import { checkFederated, checkToken } from './admission'
 import type { Context } from './context'
-import type { Deadline } from './deadline'
-import { invalidToken, ScopedTokenError } from './errors'
-import { digest, familyOf, foreignClaims } from './token'
+import type { Deadline } from '../model/deadline'
+import { invalidToken, ScopedTokenError } from '../model/errors'
+import { digest, familyOf, foreignClaims } from '../model/token'
 
 /** Turns ID tokens into unscoped tokens, each one once. */
 export class Trades {

@@ -1,13 +1,13 @@
 import type { Verdict } from '../cache/holding'
 import { rejectedToken, type IssuedToken } from '../iam/client'
-import { isoTime } from '../iam/time'
+import { isoTime } from '../model/time'
 import { admit, scopeDenied, type Demand } from './admission'
 import type { Context } from './context'
-import type { Deadline } from './deadline'
-import { isRefusal } from './errors'
-import type { Scope } from './scope'
-import { familyOf } from './token'
-import { copyUser } from './user'
+import type { Deadline } from '../model/deadline'
+import { isRefusal } from '../model/errors'
+import type { Scope } from '../model/scope'
+import { familyOf } from '../model/token'
+import { copyUser } from '../model/user'
 
 /** The tag that ends all of a user's verdicts. */
 export function userTag(userId: string): string {

@@ -1,9 +1,9 @@
 import { isDate } from 'node:util/types'
 import type { Request, RequestHandler } from 'express'
 import { AuthInfo } from '../core/auth-info'
-import { flag, isRecord, isThenable, knownOptions, text, type Fields } from '../core/checks'
-import { invalidToken, ScopedTokenError, type Reason } from '../core/errors'
-import { parseTime } from '../iam/time'
+import { flag, isRecord, isThenable, knownOptions, text, type Fields } from '../model/checks'
+import { invalidToken, ScopedTokenError, type Reason } from '../model/errors'
+import { parseTime } from '../model/time'
 import { refuse } from './refuse'
 
 /** Options that every guard takes. */

@@ -1,6 +1,6 @@
 import type { Request, RequestHandler } from 'express'
-import { isRecord, knownOptions, mistake, text, textList, type Fields } from '../core/checks'
-import type { ScopedUser } from '../core/user'
+import { isRecord, knownOptions, mistake, text, textList, type Fields } from '../model/checks'
+import type { ScopedUser } from '../model/user'
 import { createGuard, type GuardOptions } from './guard'
 
 /** Admits a user who has the role. Names match whole and ignoring case. */

@@ -1,6 +1,6 @@
 import { STATUS_CODES } from 'node:http'
 import type { NextFunction, Response } from 'express'
-import { ScopedTokenError } from '../core/errors'
+import { ScopedTokenError } from '../model/errors'
 
 /** Answers a refusal in Keystone's shape. Any other error is the app's, and goes to its error handler. */
 export function refuse(error: unknown, res: Response, next: NextFunction, failWithError: boolean): void {

@@ -1,7 +1,7 @@
 import type { Request } from 'express'
-import { flag, isThenable, mistake, type Fields } from '../core/checks'
+import { flag, isThenable, mistake, type Fields } from '../model/checks'
 import { toQuestion, type Question } from '../core/decider'
-import { parseScope, type RequestedScope, type Scope } from '../core/scope'
+import { parseScope, type RequestedScope, type Scope } from '../model/scope'
 import { parseMaxAgeMs, type Settings } from '../core/settings'
 
 /** A fixed scope, a function that takes it from the request, or `'from-token'` for the scope that the token has. */

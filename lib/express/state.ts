@@ -1,5 +1,5 @@
 import type { AuthenticateOptions } from 'passport'
-import { flag, isRecord, knownOptions, mistake, text, type Fields } from '../core/checks'
+import { flag, isRecord, knownOptions, mistake, text, type Fields } from '../model/checks'
 import { Context } from '../core/context'
 import { Decider } from '../core/decider'
 import { parseSettings, type Settings } from '../core/settings'

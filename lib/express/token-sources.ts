@@ -1,8 +1,8 @@
 import type { Request } from 'express'
-import { isRecord, isThenable, mistake, text, type Fields } from '../core/checks'
-import { invalidToken } from '../core/errors'
-import { isAbsent } from '../core/token'
-import { parseTime } from '../iam/time'
+import { isRecord, isThenable, mistake, text, type Fields } from '../model/checks'
+import { invalidToken } from '../model/errors'
+import { isAbsent } from '../model/token'
+import { parseTime } from '../model/time'
 
 type MaybeToken = string | null | undefined
 

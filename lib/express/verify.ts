@@ -1,5 +1,5 @@
-import { isThenable, mistake } from '../core/checks'
-import type { ScopedUser } from '../core/user'
+import { isThenable, mistake } from '../model/checks'
+import type { ScopedUser } from '../model/user'
 import { asError } from './refuse'
 
 /**

@@ -1,5 +1,5 @@
 import { closeSync, openSync, readSync } from 'node:fs'
-import { isRecord } from '../core/checks'
+import { isRecord } from '../model/checks'
 
 const MAX_BYTES = 1024 * 1024
 

@@ -8,7 +8,7 @@ import {
   type ErrorCode,
   type Node,
 } from 'yaml'
-import { isRecord, type Fields } from '../core/checks'
+import { isRecord, type Fields } from '../model/checks'
 import { fileError, readText } from './text'
 
 const MAX_ALIASES = 1000

@@ -1,4 +1,4 @@
-import type { Deadline } from '../core/deadline'
+import type { Deadline } from '../model/deadline'
 
 // A call that starts with no time left is wasted, and under steady overload every call would.
 const SHARE_OF_TIME_TO_WAIT = 2 / 3

@@ -1,6 +1,6 @@
-import type { Deadline } from '../core/deadline'
-import { hasReason, retryAfterOf, unavailable } from '../core/errors'
-import type { Monitor } from '../core/monitor'
+import type { Deadline } from '../model/deadline'
+import { hasReason, retryAfterOf, unavailable } from '../model/errors'
+import type { Monitor } from '../model/monitor'
 
 const FAILURES_BEFORE_PROBE = 5
 const MAX_PAUSE_SECONDS = 30

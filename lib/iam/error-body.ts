@@ -1,5 +1,5 @@
-import { isRecord, parseJsonObject } from '../core/checks'
-import { unavailable, type ScopedTokenError } from '../core/errors'
+import { isRecord, parseJsonObject } from '../model/checks'
+import { unavailable, type ScopedTokenError } from '../model/errors'
 import type { Answer } from './transport'
 
 const THROTTLED = /^(IAM\.0012|APIGW?\.0308)$/

@@ -1,7 +1,7 @@
-import { isRecord, isText, parseJsonObject, type Fields } from '../core/checks'
-import { badResponse, type ScopedTokenError } from '../core/errors'
-import type { Named } from '../core/user'
-import { parseTime } from './time'
+import { isRecord, isText, parseJsonObject, type Fields } from '../model/checks'
+import { badResponse, type ScopedTokenError } from '../model/errors'
+import type { Named } from '../model/user'
+import { parseTime } from '../model/time'
 
 /** Readers for the fields of an IAM answer. Their errors name the field, never its value. */
 

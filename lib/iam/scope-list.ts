@@ -1,4 +1,4 @@
-import type { Named } from '../core/user'
+import type { Named } from '../model/user'
 import { readJson, readList, readNamed, readObject, readText } from './fields'
 
 /** The projects and domains that a user can pick. Each item works as a scope: `{ project }` or `{ domain }`. */

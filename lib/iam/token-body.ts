@@ -1,6 +1,6 @@
-import type { CatalogEndpoint, CatalogService } from '../core/catalog'
-import { isRecord, type Fields } from '../core/checks'
-import type { GrantedScope, ScopedUser } from '../core/user'
+import type { CatalogEndpoint, CatalogService } from '../model/catalog'
+import { isRecord, type Fields } from '../model/checks'
+import type { GrantedScope, ScopedUser } from '../model/user'
 import {
   isUnset,
   readJson,
@@ -12,7 +12,7 @@ import {
   readTime,
   unusable,
 } from './fields'
-import { isoTime } from './time'
+import { isoTime } from '../model/time'
 
 /** What the IAM says about a token. */
 export interface TokenFacts {

@@ -1,10 +1,10 @@
 import http, { type IncomingHttpHeaders, type IncomingMessage } from 'node:http'
 import https from 'node:https'
-import { isRecord } from '../core/checks'
-import type { Deadline } from '../core/deadline'
-import { badResponse, unavailable, type ScopedTokenError } from '../core/errors'
-import type { ScopedTokenEvent } from '../core/events'
-import type { Monitor } from '../core/monitor'
+import { isRecord } from '../model/checks'
+import type { Deadline } from '../model/deadline'
+import { badResponse, unavailable, type ScopedTokenError } from '../model/errors'
+import type { ScopedTokenEvent } from '../model/events'
+import type { Monitor } from '../model/monitor'
 
 const MAX_BODY_BYTES = 1024 * 1024
 // Room for the longest token, which Node's default of 16 KB does not leave.

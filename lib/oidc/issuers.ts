@@ -1,5 +1,5 @@
-import { knownOptions, mistake, text, textList } from '../core/checks'
-import { parseSafeUrl } from '../iam/url'
+import { knownOptions, mistake, text, textList } from '../model/checks'
+import { parseSafeUrl } from '../model/url'
 
 /** An OpenID Connect provider whose ID tokens the IAM accepts. */
 export interface IdTokenIssuer {

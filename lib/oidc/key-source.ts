@@ -1,11 +1,11 @@
 import { createLocalJWKSet, type JSONWebKeySet, type JWTVerifyGetKey } from 'jose'
-import { Moment } from '../cache/moment'
-import { parseJsonObject, type Fields } from '../core/checks'
-import { Deadline } from '../core/deadline'
-import { badResponse, hasReason, unavailable } from '../core/errors'
+import { Moment } from '../model/moment'
+import { parseJsonObject, type Fields } from '../model/checks'
+import { Deadline } from '../model/deadline'
+import { badResponse, hasReason, unavailable } from '../model/errors'
 import type { Settings } from '../core/settings'
 import type { Transport } from '../iam/transport'
-import { isSafeUrl } from '../iam/url'
+import { isSafeUrl } from '../model/url'
 import type { IdTokenIssuer } from './issuers'
 
 const MAX_AGE_MS = 600_000

@@ -1,6 +1,6 @@
 /** Turns one `kind:match` into a function. */
 
-import type { Fields } from '../core/checks'
+import type { Fields } from '../model/checks'
 import { ID_CREDENTIALS, pythonText, rolesOf, targetReader, UNUSABLE, type Reading } from './values'
 
 /** Undefined means "cannot tell". It stays so under `not`, and only true admits. */

@@ -1,5 +1,5 @@
 import type { Request, RequestHandler } from 'express'
-import { isRecord, mistake, text, type Fields } from '../core/checks'
+import { isRecord, mistake, text, type Fields } from '../model/checks'
 import { createGuard, type GuardOptions } from '../express/guard'
 import { readYamlMap } from '../files/yaml'
 import { link, resolve, type ParsedRule } from './link'

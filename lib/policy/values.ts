@@ -1,6 +1,6 @@
 /** Reads users and targets, which may have any shape. */
 
-import { isRecord, isText, type Fields } from '../core/checks'
+import { isRecord, isText, type Fields } from '../model/checks'
 
 /** A value that is there but cannot be compared. It admits nobody, not even under `not`. */
 export const UNUSABLE = Symbol('unusable')

@@ -1,5 +1,5 @@
-import { isRecord, parseJsonObject } from '../core/checks'
-import { parseScope, type Scope } from '../core/scope'
+import { isRecord, parseJsonObject } from '../model/checks'
+import { parseScope, type Scope } from '../model/scope'
 import { federationPath } from '../iam/client'
 import type { Directory } from './directory'
 import { DIALECTS, type Dialect } from './flavours'

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
-import { mistake, text } from '../core/checks'
-import { isSameScope, type Scope } from '../core/scope'
-import type { GrantedScope, Named } from '../core/user'
+import { mistake, text } from '../model/checks'
+import { isSameScope, type Scope } from '../model/scope'
+import type { GrantedScope, Named } from '../model/user'
 import type { Owned, TestUser } from './types'
 
 export function randomId(): string {

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import { STATUS_CODES } from 'node:http'
-import type { Named } from '../core/user'
+import type { Named } from '../model/user'
 import { idFor, type Reply } from './wire'
 import type { Flavour, Owned } from './types'
 

@@ -1,6 +1,6 @@
 import { generateKeyPairSync, sign, verify, type KeyPairKeyObjectResult } from 'node:crypto'
-import { parseJsonObject, type Fields } from '../core/checks'
-import { digest } from '../core/token'
+import { parseJsonObject, type Fields } from '../model/checks'
+import { digest } from '../model/token'
 import { randomId } from './directory'
 import { accountPicker } from './pages'
 import { userIdOf } from './tokens'

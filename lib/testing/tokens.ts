@@ -1,5 +1,5 @@
-import { digest } from '../core/token'
-import type { GrantedScope } from '../core/user'
+import { digest } from '../model/token'
+import type { GrantedScope } from '../model/user'
 import type { Directory } from './directory'
 import type { Dialect } from './flavours'
 import type { TestUser } from './types'

@@ -1,5 +1,5 @@
-import type { Scope } from '../core/scope'
-import type { Named } from '../core/user'
+import type { Scope } from '../model/scope'
+import type { Named } from '../model/user'
 
 /** Which cloud the test IAM imitates. */
 export type Flavour = 'keystone' | 'otc'

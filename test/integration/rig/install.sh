@@ -3,10 +3,10 @@
 set -euo pipefail
 
 packages=(
-  python3-keystone python3-openstackclient python3-oslo.policy
+  python3-keystone python3-openstackclient python3-oslo.policy python3-keystonemiddleware
   apache2 libapache2-mod-wsgi-py3 libapache2-mod-auth-openidc libapache2-mod-auth-mellon
   simplesamlphp php-cli php-xml php-mbstring openssl
-  redis-server chromium fonts-dejavu-core
+  redis-server nginx-light chromium fonts-dejavu-core
 )
 
 missing=()
@@ -30,8 +30,8 @@ apt-get update -qq
 DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
 
 # Keep them off after a reboot too, but leave alone a service that the machine already had.
-for service in apache2 redis-server; do
-  if [[ -d /run/systemd/system && " ${missing[*]} " == *" $service "* ]]; then
+for service in apache2 nginx redis-server; do
+  if [[ -d /run/systemd/system && " ${missing[*]} " == *" $service"* ]]; then
     systemctl disable --now "$service"
   fi
 done

@@ -1,4 +1,4 @@
-import { isRecord, mistake } from '../../core/checks'
+import { isRecord, mistake } from '../model/checks'
 
 /** A client of node-redis or of ioredis, for one server. */
 export type RedisClient =

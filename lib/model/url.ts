@@ -1,4 +1,4 @@
-import { mistake, text } from '../core/checks'
+import { mistake, text } from './checks'
 
 const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/
 

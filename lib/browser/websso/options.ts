@@ -1,8 +1,8 @@
-import { knownOptions, mistake, text, textList } from '../../core/checks'
+import { knownOptions, mistake, text, textList } from '../../model/checks'
 import type { Settings } from '../../core/settings'
 import { federationPath } from '../../iam/client'
-import { parseAuthUrl, parseSafeUrl } from '../../iam/url'
-import { SESSION_KEY } from '../token-sources'
+import { parseAuthUrl, parseSafeUrl } from '../../model/url'
+import { SESSION_KEY } from '../../express/token-sources'
 
 /** The options of `webSso`. */
 export interface WebSsoOptions {

@@ -6,14 +6,14 @@ import express, {
   type RequestHandler,
   type Response,
 } from 'express'
-import { isRecord, mistake } from '../../core/checks'
-import { invalidToken, ScopedTokenError } from '../../core/errors'
+import { isRecord, mistake } from '../../model/checks'
+import { invalidToken, ScopedTokenError } from '../../model/errors'
 import type { FederatedToken } from '../../core/sign-in'
-import { isWellFormed, readToken } from '../../core/token'
-import { refuse } from '../refuse'
-import { STATE } from '../state'
-import { ScopedTokenStrategy } from '../strategy'
-import { fromCookie } from '../token-sources'
+import { isWellFormed, readToken } from '../../model/token'
+import { refuse } from '../../express/refuse'
+import { STATE } from '../../express/state'
+import { ScopedTokenStrategy } from '../../express/strategy'
+import { fromCookie } from '../../express/token-sources'
 import { isLocalPath, parseWebSsoOptions, type WebSsoOptions } from './options'
 import * as session from './session'
 

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Held, Notice } from '../holding'
-import type { Checked, SharedCache, SharedLoad, StoreContext } from '../store'
+import type { Held, Notice } from '../cache/holding'
+import type { Checked, SharedCache, SharedLoad, StoreContext } from '../cache/store'
 import { withTimeout, type Send } from './connection'
 import { NoticeLog, type Place } from './notice-log'
 import { WRITE_ENTRY } from './scripts'

@@ -1,6 +1,6 @@
 import { isUint8Array } from 'node:util/types'
-import { knownOptions, mistake, text } from '../../core/checks'
-import type { CacheStore } from '../store'
+import { knownOptions, mistake, text } from '../model/checks'
+import type { CacheStore } from '../cache/store'
 import { adaptClient, type RedisClient } from './connection'
 import { RedisCache } from './redis-cache'
 

@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto'
 import { promisify } from 'node:util'
 import type { Request } from 'express'
-import { isRecord, isText, mistake, type Fields } from '../../core/checks'
+import { isRecord, isText, mistake, type Fields } from '../../model/checks'
 import type { FederatedToken } from '../../core/sign-in'
-import { parseTime } from '../../iam/time'
-import { SESSION_VERSION } from '../token-sources'
+import { parseTime } from '../../model/time'
+import { SESSION_VERSION } from '../../express/token-sources'
 import { isLocalPath } from './options'
 
 /** What the router keeps in express-session and its store. Every record carries a version. */
