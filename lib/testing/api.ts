@@ -1,6 +1,7 @@
 import { isRecord, parseJsonObject } from '../model/checks'
 import { parseScope, type Scope } from '../model/scope'
 import { federationPath } from '../iam/client'
+import { temporaryCredential } from './credentials'
 import type { Directory } from './directory'
 import { DIALECTS, type Dialect } from './flavours'
 import type { IdentityProvider } from './identity-provider'
@@ -26,13 +27,17 @@ export class Api {
       .set('POST /v3/auth/tokens', (request) => this.#exchange(request))
       .set('GET /v3/auth/tokens', (request) => this.#aboutSubject(request))
       .set('DELETE /v3/auth/tokens', (request) => this.#aboutSubject(request))
-      .set('GET /v3/auth/projects', (request) => this.#list(request, 'projects'))
-      .set('GET /v3/auth/domains', (request) => this.#list(request, 'domains'))
       .set(`POST /v3/${federationPath(IDENTITY_PROVIDER, oidc)}/auth`, (request) =>
         this.#fromIdToken(request),
       )
+    for (const kind of ['projects', 'domains'] as const) {
+      for (const folder of ['auth', 'OS-FEDERATION'])
+        this.#routes.set(`GET /v3/${folder}/${kind}`, (request) => this.#list(request, kind))
+    }
     if (flavour === 'otc') {
-      this.#routes.set('POST /v3.0/OS-FEDERATION/tokens', (request) => this.#fromSaml(request))
+      this.#routes
+        .set('POST /v3.0/OS-FEDERATION/tokens', (request) => this.#fromSaml(request))
+        .set('POST /v3.0/OS-CREDENTIAL/securitytokens', (request) => this.#temporaryKeys(request))
       return
     }
     for (const protocol of [oidc, saml]) {
@@ -79,6 +84,12 @@ export class Api {
       return kind === 'projects' ? [{ id, name, domain_id: domain.id, enabled: true }] : []
     })
     return { status: 200, json: { [kind]: items } }
+  }
+
+  #temporaryKeys({ headers, body }: Incoming): Reply {
+    if (!this.tokens.find(headers['x-auth-token'])) return this.#dialect.refusal('unauthorized')
+    const credential = temporaryCredential(body)
+    return credential ? { status: 201, json: { credential } } : this.#dialect.refusal('malformed')
   }
 
   #fromIdToken(request: Incoming): Reply {

@@ -3,7 +3,7 @@ import type { GrantedScope } from '../model/user'
 import type { Directory } from './directory'
 import type { Dialect } from './flavours'
 import type { TestUser } from './types'
-import { idFor } from './wire'
+import { iamTime, idFor } from './wire'
 
 export const IDENTITY_PROVIDER = 'ACME'
 
@@ -92,8 +92,4 @@ function keyOf(token: string): string {
   let end = token.length
   while (token[end - 1] === '=') end--
   return digest(token.slice(0, end))
-}
-
-function iamTime(time: number): string {
-  return new Date(time).toISOString().replace('Z', '000Z')
 }

@@ -33,3 +33,8 @@ export function webServerError(status: number): Reply {
 export function idFor(name: string): string {
   return hash('sha256', name).slice(0, 32)
 }
+
+/** Both clouds give six fraction digits. */
+export function iamTime(time: number): string {
+  return new Date(time).toISOString().replace('Z', '000Z')
+}

@@ -1,5 +1,5 @@
 import { startTestIam } from 'passport-scoped-token/testing'
-import { result, startWorld } from '../support/harness'
+import { result, startWorld, times } from '../support/harness'
 
 test('the OTC flavour has long tokens, role id "0" and roles that grant nothing', async () => {
   const { iam, auth, token, inShop } = await startWorld('otc')
@@ -41,4 +41,53 @@ test('mistakes in a set-up name their cause', async () => {
   expect(() => iam.grant(staff, shop, 'member')).toThrow('roles must be')
   expect(() => iam.mintToken(user(), { scope: inBilling })).toThrow('scope must be')
   expect(() => iam.setOutage(true)).toThrow('the outage must be')
+})
+
+test.each(['keystone', 'otc'])('%s lists the same scopes under OS-FEDERATION', async (flavour) => {
+  const { iam, token, admins } = await startWorld(flavour)
+  const list = (path, as) => fetch(`${iam.url}/${path}`, { headers: { 'X-Auth-Token': as } })
+  for (const kind of ['projects', 'domains']) {
+    const listed = await (await list(`OS-FEDERATION/${kind}`, token('alice', [admins]))).json()
+    expect(listed[kind]).toHaveLength(1)
+    expect(listed).toEqual(await (await list(`auth/${kind}`, token('alice', [admins]))).json())
+    expect((await list(`OS-FEDERATION/${kind}`, 'unknown')).status).toBe(401)
+  }
+})
+
+describe('temporary credentials', () => {
+  const ask = ({ iam, token }, identity, as = token()) =>
+    fetch(`${iam.url}.0/OS-CREDENTIAL/securitytokens`, {
+      method: 'POST',
+      headers: { 'X-Auth-Token': as },
+      body: JSON.stringify({ auth: { identity: { methods: ['token'], ...identity } } }),
+    })
+
+  test.each([
+    [{}, 900],
+    [{ token: { duration_seconds: 86_400 }, policy: { Version: '1.1', Statement: [] } }, 86_400],
+  ])('for %j last %i seconds', async (identity, seconds) => {
+    const world = await startWorld('otc')
+    jest.spyOn(Date, 'now').mockReturnValue(0)
+    const response = await ask(world, identity)
+    const [access, secret, securitytoken] = times(3, () => expect.stringMatching(/^\S{20,}$/))
+    const expires_at = new Date(seconds * 1000).toISOString().replace('Z', '000Z')
+    expect([response.status, await response.json()]).toEqual([
+      201,
+      { credential: { access, secret, securitytoken, expires_at } },
+    ])
+  })
+
+  test.each([
+    { token: { duration_seconds: 899 } },
+    { token: { duration_seconds: 86_401 } },
+    { methods: ['password'] },
+    { policy: { Version: '1.0', Statement: [] } },
+  ])('are refused for %j', async (identity) => {
+    expect((await ask(await startWorld('otc'), identity)).status).toBe(400)
+  })
+
+  test('need a good token, and OTC', async () => {
+    expect((await ask(await startWorld('otc'), {}, 'unknown')).status).toBe(401)
+    expect((await ask(await startWorld(), {})).status).toBe(404)
+  })
 })
