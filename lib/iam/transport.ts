@@ -1,15 +1,17 @@
 import http, { type IncomingHttpHeaders, type IncomingMessage } from 'node:http'
 import https from 'node:https'
-import { isRecord } from '../model/checks'
 import type { Deadline } from '../model/deadline'
-import { badResponse, unavailable, type ScopedTokenError } from '../model/errors'
+import { unavailable } from '../model/errors'
 import type { ScopedTokenEvent } from '../model/events'
 import type { Monitor } from '../model/monitor'
+import { trace } from '../model/trace'
+import { messageOf, requestIdOf } from './answer-text'
+import { codeOf, networkError, TOO_LARGE } from './network-error'
 
 const MAX_BODY_BYTES = 1024 * 1024
 // Room for the longest token, which Node's default of 16 KB does not leave.
 const MAX_HEADER_BYTES = 64 * 1024
-const REQUEST_ID = /^(req-)?[\da-f-]{8,64}$/i
+const IDLE_SOCKET_MS = 30_000
 
 export interface Call {
   name: Extract<ScopedTokenEvent, { type: 'iam_call' }>['call']
@@ -17,6 +19,8 @@ export interface Call {
   url: string
   headers?: Record<string, string>
   body?: string
+  /** In place of the strategy's agent. Null stands for the one that a strategy has by default. */
+  agent?: http.Agent | null
 }
 
 export interface Answer {
@@ -25,41 +29,58 @@ export interface Answer {
   body: string
 }
 
+/** No answer: the code of the error, and whether it came from a pooled socket that the other side had closed. */
+interface Failure {
+  code: string
+  wasDeadSocket: boolean
+}
+
 /**
  * One HTTP request, bounded in time and size. It is built on `node:http`, because `fetch` forwards tokens
  * across redirects and quotes header values in its errors.
  */
 export class Transport {
-  readonly #ownAgents = {
-    http: new http.Agent({ keepAlive: true, timeout: 30_000 }),
-    https: new https.Agent({ keepAlive: true, timeout: 30_000 }),
-  }
+  readonly #ownAgents: { http?: http.Agent; https?: http.Agent } = {}
   #closed = false
 
   constructor(
     private readonly agent: http.Agent | undefined,
-    private readonly monitor: Monitor,
+    private readonly monitor: Pick<Monitor, 'iamCall'>,
   ) {}
 
   async send(call: Call, deadline: Deadline): Promise<Answer> {
+    const agent = (call.agent === undefined ? this.agent : call.agent) ?? this.#ownAgent(call.url)
+    let outcome = await this.#attempt(call, agent, deadline)
+    if ('code' in outcome && outcome.wasDeadSocket) {
+      // Safe even for a SAML response that is good for one use: had the IAM used it up, it is lost either way.
+      dropIdleSockets(agent, call.url)
+      outcome = await this.#attempt(call, agent, deadline)
+    }
+    if ('code' in outcome) throw networkError(outcome.code, call)
+    if (outcome.status >= 300 && trace.enabled)
+      trace('%s got HTTP %d: %s', call.name, outcome.status, messageOf(outcome, call))
+    return outcome
+  }
+
+  /** The app's own agent is the app's to destroy. */
+  close(): void {
+    this.#closed = true
+    this.#ownAgents.http?.destroy()
+    this.#ownAgents.https?.destroy()
+  }
+
+  async #attempt(call: Call, agent: http.Agent, deadline: Deadline): Promise<Answer | Failure> {
     if (this.#closed) throw unavailable('This app is shutting down')
     if (deadline.remainingMs === 0) throw deadline.error()
     const startedAt = performance.now()
-    let request: http.ClientRequest | undefined
+    const abort = new AbortController()
     let answer: Answer | undefined
     try {
-      const answered = new Promise<Answer>((resolve, reject) => {
-        request = this.#open(call)
-        request.on('error', reject)
-        request.on('response', (response) => void readAnswer(response).then(resolve, reject))
-        request.end(call.body)
-      }).catch((error: unknown) => Promise.reject(explain(error)))
-      answer = await deadline.race<Answer>(answered)
-      return answer
-    } catch (error) {
-      request?.destroy()
-      throw error
+      const outcome = await deadline.race(request(call, agent, abort.signal))
+      if ('status' in outcome) answer = outcome
+      return outcome
     } finally {
+      if (!answer) abort.abort()
       this.monitor.iamCall({
         call: call.name,
         status: answer?.status ?? null,
@@ -69,32 +90,60 @@ export class Transport {
     }
   }
 
-  /** The app's own agent is the app's to destroy. */
-  close(): void {
-    this.#closed = true
-    this.#ownAgents.http.destroy()
-    this.#ownAgents.https.destroy()
-  }
-
-  #open({ url, method, headers }: Call): http.ClientRequest {
-    const secure = url.startsWith('https:')
-    return (secure ? https : http).request(url, {
-      method,
-      headers: { Accept: 'application/json', 'User-Agent': 'passport-scoped-token', ...headers },
-      agent: this.agent ?? this.#ownAgents[secure ? 'https' : 'http'],
-      maxHeaderSize: MAX_HEADER_BYTES,
-    })
+  /**
+   * Takes Node's proxy settings from the global agent, and nothing else: other code in the process may have
+   * turned that agent's certificate checks off.
+   */
+  #ownAgent(url: string): http.Agent {
+    const scheme = schemeOf(url)
+    const { Agent, globalAgent } = { http, https }[scheme]
+    const { options } = globalAgent as { options?: { proxyEnv?: unknown } }
+    const settings = { keepAlive: true, timeout: IDLE_SOCKET_MS, proxyEnv: options?.proxyEnv }
+    return (this.#ownAgents[scheme] ??= new Agent(settings))
   }
 }
 
-class TooLarge extends Error {}
+function schemeOf(url: string): 'http' | 'https' {
+  return /^https:/i.test(url) ? 'https' : 'http'
+}
+
+function request(call: Call, agent: http.Agent, signal: AbortSignal): Promise<Answer | Failure> {
+  let isSilentOldSocket = (): boolean => false
+  return new Promise<Answer>((resolve, reject) => {
+    const outgoing = { http, https }[schemeOf(call.url)].request(call.url, {
+      method: call.method,
+      headers: { Accept: 'application/json', 'User-Agent': 'passport-scoped-token', ...call.headers },
+      agent,
+      signal,
+      maxHeaderSize: MAX_HEADER_BYTES,
+    })
+    outgoing.on('socket', (socket) => {
+      const readBefore = socket.bytesRead
+      isSilentOldSocket = () => outgoing.reusedSocket && socket.bytesRead === readBefore
+    })
+    outgoing.on('error', reject)
+    outgoing.on('response', (response) => void readAnswer(response).then(resolve, reject))
+    outgoing.end(call.body)
+  }).catch((error: unknown) => {
+    const code = codeOf(error)
+    return { code, wasDeadSocket: /^(ECONNRESET|ECONNABORTED|EPIPE)$/.test(code) && isSilentOldSocket() }
+  })
+}
+
+/** What closed one idle socket, such as a restart or a firewall, has most likely closed them all. */
+function dropIdleSockets(agent: Partial<http.Agent>, url: string): void {
+  const host = new URL(url).hostname.replace(/^\[|\]$/g, '')
+  for (const [pool, sockets = []] of Object.entries(agent.freeSockets ?? {})) {
+    if (pool.startsWith(`${host}:`)) for (const socket of [...sockets]) socket.destroy()
+  }
+}
 
 async function readAnswer(response: IncomingMessage): Promise<Answer> {
   const chunks: Buffer[] = []
   let size = 0
   for await (const chunk of response as AsyncIterable<Buffer>) {
     size += chunk.length
-    if (size > MAX_BODY_BYTES) throw new TooLarge()
+    if (size > MAX_BODY_BYTES) throw Object.assign(new Error(), { code: TOO_LARGE })
     chunks.push(chunk)
   }
   return {
@@ -102,27 +151,4 @@ async function readAnswer(response: IncomingMessage): Promise<Answer> {
     headers: response.headers,
     body: Buffer.concat(chunks).toString(),
   }
-}
-
-/** Keeps nothing of the error but its code: a message may quote what was sent or received. */
-function explain(error: unknown): ScopedTokenError {
-  if (error instanceof TooLarge) return badResponse('The answer of the identity service is over 1 MB')
-  const code = isRecord(error) && typeof error.code === 'string' ? error.code : ''
-  if (/CERT|SIGNATURE|^ERR_(TLS|SSL)_|^EPROTO$/.test(code)) {
-    return badResponse(`TLS to the identity service failed (${code}); a private CA goes in the option agent`)
-  }
-  if (code === 'ERR_INVALID_PROTOCOL')
-    return badResponse('The option agent is for another protocol than the URL')
-  if (code.startsWith('HPE_')) return badResponse(`The identity service sent malformed HTTP (${code})`)
-  return unavailable(
-    `The identity service could not be reached (${/^[A-Z_]+$/.test(code) ? code : 'no code'})`,
-  )
-}
-
-/** The only text from the IAM that is logged, so it must look like an id and echo nothing that we sent. */
-function requestIdOf({ headers }: Answer, call: Call): string | null {
-  const id = headers['x-openstack-request-id'] ?? headers['x-iam-trace-id'] ?? headers['x-request-id']
-  if (typeof id !== 'string' || !REQUEST_ID.test(id)) return null
-  const secrets = JSON.stringify([call.headers, call.body, headers['x-subject-token']])
-  return secrets.includes(id.replace('req-', '')) ? null : id
 }

@@ -1,0 +1,63 @@
+/** The text in an answer that may be logged. A server can echo anything that it was sent. */
+
+import { isRecord, parseJsonObject } from '../model/checks'
+import { printable, redact } from '../model/redact'
+import type { Answer, Call } from './transport'
+
+const REQUEST_ID = /^(req-)?[\da-f-]{8,64}$/i
+const PUBLIC_HEADER = /^(content-type|x-idp-id|openstack-identity-access-rules)$/i
+const MESSAGE_FIELD = /^(error|(error_?)?(code|msg|message|description)|title|details?|faultstring)$/i
+const MAX_MARKUP_LENGTH = 16_000
+const ENTITIES: Record<string, string> = { amp: '&', lt: '<', gt: '>', quot: '"', apos: "'", nbsp: ' ' }
+
+/** The only text from the IAM that reaches events, so it must look like an id and echo nothing that we sent. */
+export function requestIdOf({ headers }: Answer, call: Call): string | null {
+  const id = headers['x-openstack-request-id'] ?? headers['x-iam-trace-id'] ?? headers['x-request-id']
+  if (typeof id !== 'string' || !REQUEST_ID.test(id)) return null
+  return printable(id, secretsOf(call, headers)) === id ? id : null
+}
+
+/** Why the server says that it refused or failed, without tokens. Never for an event, an error or a response. */
+export function messageOf({ body, headers }: Answer, call: Call): string {
+  const json = parseJsonObject(body)
+  const words = json ? [...new Set(wordsInJson(json))].join(': ') : wordsInMarkup(body)
+  // The query of a redirect to a login page holds that login's secrets.
+  const target = headers.location ? `Redirect to ${headers.location.replace(/[?#].*/, '')} ` : ''
+  return redact(target + words, secretsOf(call, headers)) || '(no message)'
+}
+
+function wordsInJson(fields: object, depth = 0): string[] {
+  return Object.entries(fields).flatMap(([key, value]: [string, unknown]) => {
+    // Keystone's answer to unmet MFA rules has no message.
+    if (key === 'required_auth_methods') return 'MFA rules ask for more sign-in methods'
+    if (typeof value === 'string') return MESSAGE_FIELD.test(key) ? value : []
+    return typeof value === 'object' && value !== null && depth < 3 ? wordsInJson(value, depth + 1) : []
+  })
+}
+
+function wordsInMarkup(body: string): string {
+  return body
+    .slice(0, MAX_MARKUP_LENGTH)
+    .replace(/<(script|style)\b[^]*?(<\/\1>|$)|<!\[CDATA\[|\]\]>|<[^<>]*>/gi, ' ')
+    .replace(/&(?:#(\d{1,5}|x[\da-f]{1,4})|(\w+));/gi, (entity, code?: string, name?: string) => {
+      if (code) return String.fromCharCode(Number(`0${code}`))
+      return name && Object.hasOwn(ENTITIES, name) ? String(ENTITIES[name]) : entity
+    })
+}
+
+function secretsOf({ headers = {}, body = '' }: Call, answerHeaders: Answer['headers']): string[] {
+  const sent = Object.entries(headers).flatMap(([name, value]) =>
+    PUBLIC_HEADER.test(name) ? [] : value.replace(/^Bearer /, ''),
+  )
+  const received = [answerHeaders['x-subject-token'], answerHeaders['openstack-auth-receipt']].flat()
+  return [...sent, ...secretsInBody(body), ...received.filter((value) => value !== undefined)]
+}
+
+/** Of an exchange, only the token: its scope is what a reader of the message needs to see. */
+function secretsInBody(body: string): string[] {
+  const json = parseJsonObject(body)
+  if (!json) return [body, ...new URLSearchParams(body).values()]
+  const identity = isRecord(json.auth) ? json.auth.identity : undefined
+  const token = isRecord(identity) && isRecord(identity.token) ? identity.token.id : undefined
+  return [typeof token === 'string' ? token : body]
+}

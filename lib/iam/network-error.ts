@@ -1,0 +1,43 @@
+import { isRecord } from '../model/checks'
+import { badResponse, ScopedTokenError, unavailable } from '../model/errors'
+import type { Call } from './transport'
+
+/** Ours, for a body past the limit. */
+export const TOO_LARGE = 'BODY_TOO_LARGE'
+
+// What waiting does not cure. The first match counts.
+const LASTING_CAUSES: [RegExp, string][] = [
+  [/^BODY_TOO_LARGE$/, 'its answer is over 1 MB'],
+  [/^HPE_HEADER_OVERFLOW$/, 'the headers of its answer are over 64 KB'],
+  [/^HPE_/, 'it sent malformed HTTP'],
+  [/^ERR_INVALID_PROTOCOL$/, 'the option agent is for another protocol than the URL'],
+  [/^CERT_(HAS_EXPIRED|NOT_YET_VALID)$/, "its TLS certificate is out of date by this machine's clock"],
+  [/^ERR_TLS_CERT_ALTNAME_INVALID$/, 'its TLS certificate is for another host name'],
+  [
+    /SELF_SIGNED|^UNABLE_TO_(GET_ISSUER|VERIFY)|^CERT_UNTRUSTED$/,
+    'its TLS certificate is not trusted; a private CA goes in the option agent',
+  ],
+  [/ALERT_(CERTIFICATE_REQUIRED|UNKNOWN_CA)/, 'it wants a TLS client certificate, in the option agent'],
+  [/CERT|SIGNATURE|^INVALID_(CA|PURPOSE)$/, 'its TLS certificate is not acceptable'],
+  [/^ERR_(TLS|SSL)_|^EPROTO$/, 'the TLS handshake failed, as it does on a port that speaks plain http'],
+]
+
+/** Nothing else of an error is kept: its message may quote what was sent or received. */
+export function codeOf(error: unknown): string {
+  const code = isRecord(error) ? error.code : undefined
+  return typeof code === 'string' && /^[A-Z\d_/]+$/.test(code) ? code : 'no code'
+}
+
+/** The error for a call that got no complete answer. */
+export function networkError(code: string, { name }: Call): ScopedTokenError {
+  const server = name === 'keys' ? 'The issuer of the ID token' : 'The identity service'
+  const cause = LASTING_CAUSES.find(([codes]) => codes.test(code))?.[1]
+  if (cause === undefined) return unavailable(`${server} could not be reached (${code})`)
+  const problem = `${server} cannot be used (${code}): ${cause}`
+  return name === 'keys' ? issuerMistake(problem) : badResponse(problem)
+}
+
+/** Like `badResponse`, where `authUrl` is not to blame. */
+export function issuerMistake(problem: string): ScopedTokenError {
+  return new ScopedTokenError('iam_bad_response', `${problem}. The operator should check idTokens.`)
+}
