@@ -20,10 +20,12 @@ export function requestIdOf({ headers }: Answer, call: Call): string | null {
 /** Why the server says that it refused or failed, without tokens. Never for an event, an error or a response. */
 export function messageOf({ body, headers }: Answer, call: Call): string {
   const json = parseJsonObject(body)
-  const words = json ? [...new Set(wordsInJson(json))].join(': ') : wordsInMarkup(body)
+  const words = json ? [...new Set(wordsInJson(json))].join(' | ') : wordsInMarkup(body)
   // The query of a redirect to a login page holds that login's secrets.
-  const target = headers.location ? `Redirect to ${headers.location.replace(/[?#].*/, '')} ` : ''
-  return redact(target + words, secretsOf(call, headers)) || '(no message)'
+  const target = headers.location ? `Redirect to ${headers.location.replace(/[?#].*/, '')}` : ''
+  // Apache's OpenID Connect module gives its reason only here.
+  const challenge = /error_description="([^"]*)"/.exec(headers['www-authenticate'] ?? '')?.[1] ?? ''
+  return redact(`${target} ${challenge} ${words}`, secretsOf(call, headers)) || '(no message)'
 }
 
 function wordsInJson(fields: object, depth = 0): string[] {

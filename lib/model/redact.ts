@@ -6,7 +6,7 @@ const SHORTEST_PIECE = 8
 // With the format characters, which can reorder or hide what a terminal shows.
 const UNPRINTABLE = /[\p{Cc}\p{Cf}\p{Cs}\s]+/gu
 const LONG_RUN = /[\w+/=.-]{20,}/g
-const WORD_OR_ID = /^([A-Z]?[a-z]*|[A-Z]+|v?\d{1,5}|[\da-f]{32})$/
+const WORD_OR_ID = /^([a-z]*|([A-Z][a-z]{2,})+|[A-Z]+|v\d|[\da-f]{1,12}|[\da-f]{32}|[\da-f]{64})$/
 
 /** For a server's own words: `printable`, and also without whatever looks like a token that we do not know. */
 export function redact(text: string, secrets: readonly string[]): string {

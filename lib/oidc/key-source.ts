@@ -1,16 +1,17 @@
-import { createLocalJWKSet, type JSONWebKeySet, type JWTVerifyGetKey } from 'jose'
+import type { JSONWebKeySet, JWTVerifyGetKey } from 'jose'
+import { issuerMistake } from '../iam/network-error'
+import type { Deadline } from '../model/deadline'
 import { Moment } from '../model/moment'
-import { parseJsonObject, type Fields } from '../model/checks'
-import { Deadline } from '../model/deadline'
-import { badResponse, hasReason, unavailable } from '../model/errors'
-import type { Settings } from '../core/settings'
-import type { Transport } from '../iam/transport'
-import { isSafeUrl } from '../model/url'
-import type { IdTokenIssuer } from './issuers'
+import { trace } from '../model/trace'
+import type { Jose } from './jose'
+import { FAILURE_PAUSE_SECONDS, IssuerDeadline, type KeyFetcher } from './key-fetcher'
 
-const MAX_AGE_MS = 600_000
+const FRESH_MS = 10 * 60_000
+/** How long keys serve while no newer ones can be had. The IAM checks each signature again. */
+const USABLE_MS = 6 * 3_600_000
 const REFRESH_PAUSE_MS = 10_000
-const FAILURE_PAUSE_MS = 2000
+/** With old keys to fall back on, most of a request's time is kept for the IAM. */
+const SHARE_OF_TIME_TO_WAIT = 1 / 3
 
 interface Fetch {
   keys: Promise<JWTVerifyGetKey>
@@ -18,84 +19,61 @@ interface Fetch {
   failed?: Moment
 }
 
-/**
- * One issuer's keys. jose's own remote key set knows nothing of our agent, and fetches on every call while
- * the issuer is down.
- */
+/** Decides when one issuer's keys are fetched. jose's remote key set does so on every call during an outage. */
 export class KeySource {
   #good: Fetch | undefined
   #latest: Fetch | undefined
   #lastRefresh: Moment | undefined
 
   constructor(
-    private readonly issuer: IdTokenIssuer,
-    private readonly transport: Transport,
-    private readonly settings: Pick<Settings, 'timeoutMs' | 'allowInsecureHttp'>,
+    private readonly fetcher: KeyFetcher,
+    private readonly jose: Promise<Jose>,
   ) {}
 
-  current(): Promise<JWTVerifyGetKey> {
-    if (this.#good && this.#good.began.ageMs < MAX_AGE_MS) return this.#good.keys
-    return this.#unfinishedOrJustFailed() ?? this.#start()
+  async current(deadline: Deadline): Promise<JWTVerifyGetKey> {
+    const good = this.#good
+    if (good && good.began.ageMs < FRESH_MS) return good.keys
+    const { keys, began } = this.#unfinishedOrJustFailed() ?? this.#start()
+    if (!good || good.began.ageMs >= USABLE_MS) return within(deadline.remainingMs, keys)
+    return within(deadline.remainingMs * SHARE_OF_TIME_TO_WAIT - began.ageMs, keys).catch(() => {
+      trace('no new keys from the issuer; using those of %d s ago', Math.round(good.began.ageMs / 1000))
+      return good.keys
+    })
   }
 
   /** For a token that the current keys do not verify: they may have been rotated. Anyone can send such a token. */
-  refreshed(): Promise<JWTVerifyGetKey> {
+  refreshed(deadline: Deadline): Promise<JWTVerifyGetKey> {
     const isPaused = this.#lastRefresh && this.#lastRefresh.ageMs < REFRESH_PAUSE_MS
-    if (isPaused && this.#latest) return this.#latest.keys
+    if (isPaused && this.#latest) return within(deadline.remainingMs, this.#latest.keys)
     this.#lastRefresh = new Moment()
-    return this.#unfinishedOrJustFailed() ?? this.#start()
+    return within(deadline.remainingMs, (this.#unfinishedOrJustFailed() ?? this.#start()).keys)
   }
 
-  #unfinishedOrJustFailed(): Promise<JWTVerifyGetKey> | undefined {
+  #unfinishedOrJustFailed(): Fetch | undefined {
     const latest = this.#latest
-    return latest && latest !== this.#good && (latest.failed?.ageMs ?? 0) < FAILURE_PAUSE_MS
-      ? latest.keys
-      : undefined
+    const isOver = latest === this.#good || (latest?.failed?.ageMs ?? 0) >= FAILURE_PAUSE_SECONDS * 1000
+    return isOver ? undefined : latest
   }
 
-  #start(): Promise<JWTVerifyGetKey> {
-    const fetch: Fetch = { keys: this.#fetch(new Deadline(this.settings.timeoutMs)), began: new Moment() }
+  #start(): Fetch {
+    const fetch: Fetch = { keys: this.#fetch(), began: new Moment() }
     fetch.keys.then(
       () => (this.#good = fetch),
       () => (fetch.failed = new Moment()),
     )
-    this.#latest = fetch
-    return fetch.keys
+    return (this.#latest = fetch)
   }
 
-  async #fetch(deadline: Deadline): Promise<JWTVerifyGetKey> {
-    const keys = await this.#get(this.issuer.jwksUri ?? (await this.#discover(deadline)), deadline)
+  async #fetch(): Promise<JWTVerifyGetKey> {
+    const [{ createLocalJWKSet }, keys] = await Promise.all([this.jose, this.fetcher.fetch()])
     try {
       return createLocalJWKSet(keys as unknown as JSONWebKeySet)
     } catch {
-      throw badResponse('The issuer of the ID token has no usable key set')
+      throw issuerMistake('The issuer of the ID token has no usable key set')
     }
   }
+}
 
-  async #discover(deadline: Deadline): Promise<string> {
-    const { issuer } = this.issuer
-    const document = await this.#get(
-      `${issuer.replace(/\/$/, '')}/.well-known/openid-configuration`,
-      deadline,
-    )
-    if (document?.issuer !== issuer)
-      throw badResponse('The discovery document is not that of the configured issuer')
-    const url = typeof document.jwks_uri === 'string' ? URL.parse(document.jwks_uri) : null
-    if (url && isSafeUrl(url, this.settings.allowInsecureHttp)) return url.href
-    throw badResponse('The discovery document has no https jwks_uri')
-  }
-
-  async #get(url: string, deadline: Deadline): Promise<Fields | undefined> {
-    const answer = await this.transport
-      .send({ name: 'keys', method: 'GET', url }, deadline)
-      .catch((error: unknown) => {
-        if (!hasReason(error, 'iam_unavailable')) throw error
-      })
-    if (answer?.status === 200) return parseJsonObject(answer.body)
-    const cause = answer ? `HTTP ${answer.status}` : 'no answer'
-    throw unavailable(
-      `The keys of the ID token's issuer could not be fetched (${cause})`,
-      FAILURE_PAUSE_MS / 1000,
-    )
-  }
+function within<T>(timeMs: number, work: Promise<T>): Promise<T> {
+  return new IssuerDeadline(timeMs).race(work)
 }

@@ -1,100 +1,99 @@
-import { errors, jwtVerify, type JWTPayload, type JWTVerifyGetKey, type JWTVerifyOptions } from 'jose'
-import type { IdTokenRef } from '../cache/holding'
+import type { JWTPayload, JWTVerifyGetKey, JWTVerifyOptions } from 'jose'
+import type { Transport } from '../iam/transport'
 import type { Fields } from '../model/checks'
 import type { Deadline } from '../model/deadline'
-import { invalidToken, ScopedTokenError } from '../model/errors'
-import type { Settings } from '../core/settings'
 import { digest } from '../model/token'
-import type { Transport } from '../iam/transport'
 import type { IdTokenIssuer } from './issuers'
+import { loadJose, type Jose } from './jose'
+import { KeyFetcher, type FetchSettings } from './key-fetcher'
 import { KeySource } from './key-source'
+import { expired, explain, notForThisApp } from './refusals'
 
 const ALGORITHMS = ['RS', 'PS', 'ES']
   .flatMap((kind) => [256, 384, 512].map((bits) => `${kind}${bits}`))
   .concat('EdDSA', 'Ed25519')
-const CLOCK_TOLERANCE_SECONDS = 30
+const DEFAULT_CLOCK_TOLERANCE_SECONDS = 60
+const LAST_DATE_MS = 8.64e15
 
-/** Checks ID tokens before the IAM hears of them. Only this folder's key source and verifier load jose. */
+interface VerifiedIdToken {
+  issuer: IdTokenIssuer
+  /** `family` is a hash of the signed part, since a signature can be spelled in several ways. */
+  ref: { family: string; issuedAt: number; expiresAt: number }
+}
+
+/** Checks ID tokens before the IAM hears of them. It loads jose only if there is an issuer. */
 export class IdTokenVerifier {
-  readonly #sources: { issuer: IdTokenIssuer; keys: KeySource }[]
+  readonly #sources: { issuer: IdTokenIssuer; keys: KeySource; loading: Promise<Jose> }[]
 
-  constructor(settings: Settings, transport: Transport) {
-    this.#sources = settings.issuers.map((issuer) => ({
-      issuer,
-      keys: new KeySource(issuer, transport, settings),
-    }))
+  constructor(settings: FetchSettings & { issuers: readonly IdTokenIssuer[] }, transport: Transport) {
+    this.#sources = settings.issuers.map((issuer) => {
+      // Now, so that the first request does not spend its time on it.
+      const loading = loadJose()
+      return { issuer, loading, keys: new KeySource(new KeyFetcher(issuer, transport, settings), loading) }
+    })
   }
 
   /** The unverified `claims` only pick among the configured issuers. */
-  async verify(
-    token: string,
-    claims: Fields,
-    deadline: Deadline,
-  ): Promise<{ issuer: IdTokenIssuer; ref: IdTokenRef }> {
+  async verify(token: string, claims: Fields, deadline: Deadline): Promise<VerifiedIdToken> {
+    const attempt = { token, claims }
     const audiences: unknown[] = [claims.aud].flat()
     const source = this.#sources.find(
       ({ issuer }) =>
         issuer.issuer === claims.iss && [issuer.audience].flat().some((it) => audiences.includes(it)),
     )
-    if (!source) throw invalidToken('The ID token is meant for another audience')
+    if (!source) {
+      const issuers = this.#sources.map(({ issuer }) => issuer)
+      throw notForThisApp(attempt, issuers)
+    }
 
     const { issuer, keys } = source
+    const jose = await source.loading
+    const clockTolerance = issuer.clockToleranceSeconds ?? DEFAULT_CLOCK_TOLERANCE_SECONDS
     const options: JWTVerifyOptions = {
       algorithms: ALGORITHMS,
       issuer: issuer.issuer,
       audience: [issuer.audience].flat(),
       requiredClaims: ['exp'],
-      clockTolerance: CLOCK_TOLERANCE_SECONDS,
+      clockTolerance,
     }
-    const payload = await verifyWith(token, () => deadline.race(keys.current()), options)
+    const payload = await verifyWith(jose, token, () => keys.current(deadline), options)
       .catch((error: unknown) => {
-        if (!mayBeRotation(error)) throw error
-        return verifyWith(token, () => deadline.race(keys.refreshed()), options)
+        if (!mayBeRotation(jose, error)) throw error
+        return verifyWith(jose, token, () => keys.refreshed(deadline), options)
       })
-      .catch((error: unknown) => Promise.reject(explain(error)))
+      .catch((error: unknown) => Promise.reject(explain(error, jose, attempt, clockTolerance)))
 
     // No tolerance here: the user must not outlast the token, so a late one would admit nobody.
-    const expiresAt = (payload.exp ?? 0) * 1000
-    if (expiresAt <= Date.now()) throw invalidToken('The ID token has expired')
+    const expiresAt = Math.min((payload.exp ?? 0) * 1000, LAST_DATE_MS)
+    if (expiresAt <= Date.now()) throw expired(attempt)
     const family = digest(token.slice(0, token.lastIndexOf('.')))
-    return {
-      issuer,
-      ref: { family, issuedAt: (payload.iat ?? 0) * 1000, expiresAt: Math.min(expiresAt, 8.64e15) },
-    }
+    return { issuer, ref: { family, issuedAt: (payload.iat ?? 0) * 1000, expiresAt } }
   }
 }
 
 async function verifyWith(
+  jose: Jose,
   token: string,
   keys: () => Promise<JWTVerifyGetKey>,
   options: JWTVerifyOptions,
 ): Promise<JWTPayload> {
+  const { errors, jwtVerify } = jose
   try {
     return (await jwtVerify(token, async (header, input) => (await keys())(header, input), options)).payload
   } catch (error) {
     if (!(error instanceof errors.JWKSMultipleMatchingKeys)) throw error
-    // A token without a key id can fit several keys.
+    // A token without a key id can fit several keys, and one that is unusable must not hide the others.
     for await (const key of error) {
       try {
         return (await jwtVerify(token, key, options)).payload
       } catch (failure) {
-        if (!mayBeRotation(failure)) throw failure
+        if (failure instanceof errors.JOSEError && !mayBeRotation(jose, failure)) throw failure
       }
     }
     throw new errors.JWSSignatureVerificationFailed()
   }
 }
 
-function mayBeRotation(error: unknown): boolean {
+function mayBeRotation({ errors }: Jose, error: unknown): boolean {
   return error instanceof errors.JWKSNoMatchingKey || error instanceof errors.JWSSignatureVerificationFailed
-}
-
-/** jose's own errors carry the token's claims, so none is passed on. */
-function explain(error: unknown): ScopedTokenError {
-  if (error instanceof ScopedTokenError) return error
-  if (error instanceof errors.JWTExpired) return invalidToken('The ID token has expired')
-  if (error instanceof errors.JWTClaimValidationFailed) {
-    return invalidToken(`The ID token's "${error.claim}" claim is missing or not acceptable`)
-  }
-  return invalidToken("The ID token is not signed with one of its issuer's keys")
 }

@@ -1,5 +1,7 @@
 import http from 'node:http'
+import { Agent, globalAgent } from 'node:https'
 import { format } from 'node:util'
+import { behindTls } from '../support/certificate'
 import { gate, IN_PROJECT, issued, refusal, scriptedIam, tokenBody } from '../support/fake-iam'
 import { eventually, onCleanup, result, route, strategy, times } from '../support/harness'
 import { captureTrace } from '../support/trace'
@@ -88,8 +90,8 @@ describe("the IAM's own message", () => {
 
   test.each([
     ['Keystone', { error: { code: 401, message: `No role on ${ID}.` } }, `No role on ${ID}.`],
-    ['OTC', { error_msg: 'No luck', error_code: 'IAM.0067' }, 'No luck: IAM.0067'],
-    ['a mixture', { error: { message: 'No luck', error_msg: 'No luck', code: 'IAM.1' } }, 'No luck: IAM.1'],
+    ['OTC', { error_msg: 'No luck', error_code: 'IAM.0067' }, 'No luck | IAM.0067'],
+    ['a mixture', { error: { message: 'No luck', error_msg: 'No luck', code: 'IAM.1' } }, 'No luck | IAM.1'],
     ['a list', { errors: [{ detail: 'No luck' }] }, 'No luck'],
     ['MFA', { receipt: { methods: ['token'] }, required_auth_methods: [['totp']] }, 'MFA rules ask for'],
     ['XML', '<error><code>IAM.1</code><message><![CDATA[No luck]]></message></error>', 'IAM.1 No luck'],
@@ -114,6 +116,13 @@ describe("the IAM's own message", () => {
     expect(trace.join('\n')).toMatch(/302: Redirect to \/login(?!\?)/)
   })
 
+  test('includes the reason in a challenge', async () => {
+    const headers = { 'WWW-Authenticate': 'Bearer error="invalid_token", error_description="Wrong key"' }
+    const [iam, trace] = [await scriptedIam(() => ({ status: 401, headers })), captureTrace()]
+    await result(strategy({ authUrl: iam.url }).exchange(TOKEN, IN_PROJECT))
+    expect(trace.join('\n')).toContain('401: Wrong key')
+  })
+
   test('reaches no event, error or response', async () => {
     const [iam, trace, events] = [await scriptedIam(() => refusal(401)), captureTrace(), []]
     const auth = strategy({ authUrl: iam.url, onEvent: (event) => events.push(event) })
@@ -122,4 +131,26 @@ describe("the IAM's own message", () => {
     expect(trace.join()).toContain('IAM-TEXT')
     expect(JSON.stringify([response.text, response.headers, events, error])).not.toContain('IAM-TEXT')
   })
+})
+
+test.each([
+  ['from an unknown CA', {}, false, 'a private CA goes in the option agent'],
+  ['that has expired', { notAfter: '010101000000Z' }, true, 'out of date'],
+  ['of another host', { address: [127, 0, 0, 2] }, true, 'for another host name'],
+])('a certificate %s is a 502 that says so', async (_fault, certificate, isTrusted, cause) => {
+  const iam = await scriptedIam(() => good)
+  const { url, ca } = await behindTls(iam.url, certificate)
+  const exchange = strategy({ authUrl: url, agent: isTrusted ? new Agent({ ca }) : undefined }).exchange(
+    'token',
+    IN_PROJECT,
+  )
+  await expect(exchange).rejects.toMatchObject({ status: 502, message: expect.stringContaining(cause) })
+  expect(iam.calls).toEqual([])
+})
+
+test("certificates are checked even if other code has told Node's global agent not to", async () => {
+  const { url } = await behindTls((await scriptedIam(() => good)).url)
+  globalAgent.options.rejectUnauthorized = false
+  onCleanup(() => delete globalAgent.options.rejectUnauthorized)
+  expect(await result(strategy({ authUrl: url }).exchange('token', IN_PROJECT))).toBe('iam_bad_response')
 })

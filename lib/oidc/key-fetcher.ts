@@ -1,0 +1,88 @@
+import type { Agent } from 'node:http'
+import { issuerMistake } from '../iam/network-error'
+import type { Answer, Call, Transport } from '../iam/transport'
+import { parseJsonObject, type Fields } from '../model/checks'
+import { Deadline } from '../model/deadline'
+import { ScopedTokenError, unavailable } from '../model/errors'
+import { printable } from '../model/redact'
+import { trace } from '../model/trace'
+import { isSafeUrl } from '../model/url'
+import type { IdTokenIssuer } from './issuers'
+
+/** How long a failed fetch stands for the next ones. */
+export const FAILURE_PAUSE_SECONDS = 2
+// A timer can fire this early, and what is left then is no fair try.
+const TIMER_SLACK_MS = 20
+
+export interface FetchSettings {
+  timeoutMs: number
+  allowInsecureHttp: boolean
+  /** The strategy's own. */
+  agent?: Agent | undefined
+}
+
+/** A time budget whose error blames the issuer, and not the IAM. */
+export class IssuerDeadline extends Deadline {
+  override error(): ScopedTokenError {
+    return unavailable('The issuer of the ID token did not send its keys in time')
+  }
+}
+
+/** Gets one issuer's key set over HTTP. jose's own fetching knows nothing of agents. */
+export class KeyFetcher {
+  /** Tried in order. The strategy's agent may be a proxy that is needed, or trust no CA but the IAM's. */
+  #agents: Call['agent'][]
+
+  constructor(
+    private readonly issuer: IdTokenIssuer,
+    private readonly transport: Transport,
+    private readonly settings: FetchSettings,
+  ) {
+    this.#agents = issuer.agent || !settings.agent ? [issuer.agent] : [settings.agent, null]
+  }
+
+  async fetch(): Promise<Fields | undefined> {
+    const deadline = new IssuerDeadline(this.settings.timeoutMs)
+    return this.#get(this.issuer.jwksUri ?? (await this.#discover(deadline)), deadline)
+  }
+
+  async #discover(deadline: Deadline): Promise<string> {
+    const { issuer } = this.issuer
+    const document = await this.#get(
+      `${issuer.replace(/\/$/, '')}/.well-known/openid-configuration`,
+      deadline,
+    )
+    if (!document) throw issuerMistake("The discovery document of the ID token's issuer is not JSON")
+    if (document.issuer !== issuer) {
+      const named = printable(JSON.stringify(document.issuer ?? null), [])
+      trace('discovery document: expected the issuer %j, got %s', issuer, named)
+      throw issuerMistake('The discovery document is not that of the configured issuer')
+    }
+    const url = typeof document.jwks_uri === 'string' ? URL.parse(document.jwks_uri) : null
+    if (url && isSafeUrl(url, this.settings.allowInsecureHttp)) return url.href
+    throw issuerMistake('The discovery document has no https jwks_uri')
+  }
+
+  async #get(url: string, deadline: Deadline): Promise<Fields | undefined> {
+    let answer: Answer | undefined
+    let failure: ScopedTokenError | undefined
+    for (const agent of this.#agents) {
+      try {
+        answer = await this.transport.send({ name: 'keys', method: 'GET', url, agent }, deadline)
+        if (answer.status === 200) return parseJsonObject(answer.body)
+      } catch (error) {
+        if (!(error instanceof ScopedTokenError)) throw error
+        trace('keys from %s, %s an agent: %s', printable(url, []), agent ? 'with' : 'without', error.message)
+        failure ??= error
+      }
+      // Last from now on: an agent that hangs leaves no time for the other.
+      this.#agents = [...this.#agents.filter((other) => other !== agent), agent]
+      if (deadline.remainingMs < TIMER_SLACK_MS) break
+    }
+    if (!answer) throw failure ?? deadline.error()
+    throw unavailable(
+      `The keys of the ID token's issuer could not be fetched (HTTP ${answer.status})`,
+      FAILURE_PAUSE_SECONDS,
+    )
+  }
+}
