@@ -2,26 +2,44 @@ import { once } from 'node:events'
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import { text as readBody } from 'node:stream/consumers'
-import { flag, knownOptions, mistake, numberIn } from '../model/checks'
+import { flag, integerIn, knownOptions, mistake, numberIn } from '../model/checks'
 import { parseScope } from '../model/scope'
 import type { Named } from '../model/user'
 import type { IdTokenIssuer } from '../oidc/issuers'
 import { Api } from './api'
+import { Catalog } from './catalog'
 import { Directory, randomId } from './directory'
 import { DIALECTS, type Dialect } from './flavours'
 import { AUDIENCE, IdentityProvider } from './identity-provider'
 import { IDENTITY_PROVIDER, Tokens } from './tokens'
-import type { Flavour, MintOptions, Outage, Owned, RecordedCall, TestUser } from './types'
+import type {
+  Flavour,
+  MintOptions,
+  Outage,
+  Owned,
+  RecordedCall,
+  ServiceOptions,
+  TestIamOptions,
+  TestUser,
+} from './types'
 import { send, webServerError } from './wire'
 
+const CORS_HEADERS = new Map([
+  ['Access-Control-Allow-Origin', '*'],
+  // The wildcard does not cover Authorization.
+  ['Access-Control-Allow-Headers', 'Authorization, *'],
+])
+
 /**
- * Starts a small IAM on a free port of 127.0.0.1. It is for tests and demos only: it checks no password, and
+ * Starts a small IAM on 127.0.0.1. It is for tests and demos only: it checks no password, and
  * lets anyone be anyone.
  */
-export async function startTestIam(options?: { flavour?: Flavour }): Promise<TestIam> {
-  const { flavour = 'keystone' } = knownOptions(options, 'the options of startTestIam', ['flavour'])
+export async function startTestIam(options?: TestIamOptions): Promise<TestIam> {
+  const given = knownOptions(options, 'the options of startTestIam', ['flavour', 'port'])
+  const { flavour = 'keystone' } = given
+  const port = integerIn(given.port ?? 0, 'port', 0, 65_535)
   if (flavour !== 'keystone' && flavour !== 'otc') throw mistake('flavour', "'keystone' or 'otc'")
-  const server = createServer({ maxHeaderSize: 80 * 1024 }).listen(0, '127.0.0.1')
+  const server = createServer({ maxHeaderSize: 80 * 1024 }).listen(port, '127.0.0.1')
   await once(server, 'listening')
   return new TestIam(server, flavour)
 }
@@ -37,6 +55,7 @@ export class TestIam {
   readonly #server: Server
   readonly #dialect: Dialect
   readonly #directory = new Directory()
+  readonly #catalog: Catalog
   readonly #tokens: Tokens
   readonly #provider: IdentityProvider
   readonly #api: Api
@@ -47,7 +66,8 @@ export class TestIam {
     const origin = `http://127.0.0.1:${(server.address() as AddressInfo).port}`
     this.url = `${origin}/v3`
     this.#dialect = DIALECTS[flavour]
-    this.#tokens = new Tokens(this.#directory, this.#dialect, this.url)
+    this.#catalog = new Catalog(this.url, this.#dialect.region)
+    this.#tokens = new Tokens(this.#directory, this.#dialect, this.#catalog)
     this.#provider = new IdentityProvider(`${origin}/idp`)
     this.#api = new Api(flavour, this.#directory, this.#tokens, this.#provider)
     const protocol = this.#dialect.protocols.oidc
@@ -78,6 +98,11 @@ export class TestIam {
   /** Sets the roles of a group on a project or a domain. An empty list takes them away. */
   grant(group: Named, target: Named, roles: readonly string[]): void {
     this.#directory.grant(group, target, roles)
+  }
+
+  /** Adds an address of a service to the catalog, such as your own mock of `compute`. */
+  addService(type: string, url: string, options?: ServiceOptions): void {
+    this.#catalog.add(type, url, options)
   }
 
   /** Offers a user on the sign-in page of WebSSO and of the OpenID Connect login. */
@@ -150,7 +175,9 @@ export class TestIam {
     const url = new URL(req.url ?? '', this.url)
     const request = { method: req.method ?? '', url, headers: req.headers, body: await readBody(req) }
     if (url.href.startsWith(`${this.#provider.issuer}/`)) {
-      send(res, this.#provider.handle(request))
+      // A single-page app calls these from its own origin. The sign-in page is for navigation only.
+      if (!url.pathname.endsWith('/authorize')) res.setHeaders(CORS_HEADERS)
+      send(res, request.method === 'OPTIONS' ? { status: 204 } : this.#provider.handle(request))
       return
     }
     this.calls.push({ method: request.method, path: url.pathname })

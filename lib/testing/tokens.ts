@@ -1,5 +1,6 @@
 import { digest } from '../model/token'
 import type { GrantedScope } from '../model/user'
+import type { Catalog } from './catalog'
 import type { Directory } from './directory'
 import type { Dialect } from './flavours'
 import type { TestUser } from './types'
@@ -28,7 +29,7 @@ export class Tokens {
   constructor(
     private readonly directory: Directory,
     private readonly dialect: Dialect,
-    private readonly url: string,
+    private readonly catalog: Catalog,
   ) {}
 
   unscoped(user: TestUser, protocol: string, lifetimeSeconds = this.dialect.lifetimeSeconds): TokenRecord {
@@ -74,16 +75,10 @@ export class Tokens {
           ...(!user.local && { 'OS-FEDERATION': federation }),
         },
         ...(scope && { ...scope, roles: this.dialect.roles(this.directory.rolesOf(user, scope)) }),
-        ...(scope && withCatalog && { catalog: this.#catalog() }),
+        ...(scope && withCatalog && { catalog: this.catalog.describe() }),
         ...(record.delegated && this.dialect.delegation),
       },
     }
-  }
-
-  #catalog(): object[] {
-    const { region } = this.dialect
-    const endpoint = { id: idFor('endpoint'), interface: 'public', region, region_id: region, url: this.url }
-    return [{ id: idFor('service'), name: 'keystone', type: 'identity', endpoints: [endpoint] }]
   }
 }
 

@@ -4,6 +4,22 @@ import type { Named } from '../model/user'
 /** Which cloud the test IAM imitates. */
 export type Flavour = 'keystone' | 'otc'
 
+/** The options of `startTestIam`. */
+export interface TestIamOptions {
+  /** Default: `'keystone'`. */
+  flavour?: Flavour
+  /** The port on 127.0.0.1. Default: a free one. */
+  port?: number
+}
+
+/** The options of `addService`. */
+export interface ServiceOptions {
+  /** Default: `'public'`. */
+  interface?: 'public' | 'internal' | 'admin'
+  /** Default: `'RegionOne'` on Keystone, `'*'` on OTC. */
+  region?: string
+}
+
 /** A project or a group: something that belongs to a domain. */
 export interface Owned extends Named {
   domain: Named

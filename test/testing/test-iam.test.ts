@@ -91,3 +91,47 @@ describe('temporary credentials', () => {
     expect((await ask(await startWorld(), {})).status).toBe(404)
   })
 })
+
+test('it listens on the port that it is given', async () => {
+  const { port } = new URL((await startWorld()).iam.url)
+  await expect(startTestIam({ port: Number(port) })).rejects.toMatchObject({
+    code: 'EADDRINUSE',
+    address: '127.0.0.1',
+    port: Number(port),
+  })
+  await expect(startTestIam({ port: '80' })).rejects.toThrow('port must be')
+})
+
+test('a page of another origin can call the OpenID Connect endpoints, and nothing else', async () => {
+  const { iam } = await startWorld()
+  const allowed = async (url, method = 'GET') =>
+    (await fetch(url, { method })).headers.get('access-control-allow-origin')
+  const { issuer } = iam.issuer
+  expect(await allowed(`${issuer}/.well-known/openid-configuration`)).toBe('*')
+  expect([await allowed(`${issuer}/jwks`), await allowed(`${issuer}/token`, 'POST')]).toEqual(['*', '*'])
+  expect([await allowed(`${issuer}/authorize`), await allowed(`${iam.url}/auth/tokens`)]).toEqual([
+    null,
+    null,
+  ])
+
+  const preflight = await fetch(`${issuer}/token`, { method: 'OPTIONS' })
+  expect([preflight.status, preflight.headers.get('access-control-allow-headers')]).toEqual([
+    204,
+    'Authorization, *',
+  ])
+})
+
+test('services can be added to the catalog, and moved', async () => {
+  const { iam, auth, token, inShop } = await startWorld()
+  iam.addService('compute', 'http://127.0.0.1:1/old')
+  iam.addService('compute', 'http://127.0.0.1:1/new')
+  iam.addService('compute', 'http://127.0.0.1:1/north', { interface: 'internal', region: 'north' })
+  const { authInfo } = await auth({ catalog: true }).exchange(token(), inShop)
+  expect([
+    authInfo.endpoint('identity'),
+    authInfo.endpoint('compute', { region: 'RegionOne' }),
+    authInfo.endpoint('compute', { interface: 'internal', region: 'north' }),
+  ]).toEqual([iam.url, 'http://127.0.0.1:1/new', 'http://127.0.0.1:1/north'])
+  expect(() => iam.addService('compute', 'nova')).toThrow('url must be')
+  expect(() => iam.addService('compute', iam.url, { interface: 'private' })).toThrow('interface must be')
+})
