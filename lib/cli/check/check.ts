@@ -1,0 +1,108 @@
+import type { TokenFacts } from '../../iam/token-body'
+import { foreignClaims, isWellFormed } from '../../model/token'
+import type { Terminal } from '../terminal'
+import { Cloud } from './cloud'
+import { exchange, pickScope, tellRefusalsApart, type Exchanged } from './exchange-steps'
+import { federate, verifyIdToken } from './id-token-steps'
+import { readFlags, readGivenToken, readSetup, type Setup } from './input'
+import { Problem, Report } from './report'
+import { judgeAllowedDomains, listScopes } from './scope-list'
+import { compareClocks, reach } from './server-steps'
+import { logOut, validate } from './token-steps'
+
+/** Prints the report, and gives whether every step passed. */
+export async function check(args: string[], terminal: Terminal): Promise<boolean> {
+  const flags = readFlags(args)
+  const report = new Report()
+  const given = await readGivenToken(terminal)
+  report.keepSecret(given)
+  report.facts.tokenLength = given.length
+
+  const cloud = await report.step('settings', () => {
+    const setup = readSetup(flags, terminal)
+    report.say(`authUrl is ${setup.baseUrl}/v3`)
+    return new Cloud(setup, report)
+  })
+  if (cloud) await runSteps(cloud, given, flags.logout ?? false).finally(() => cloud.close())
+  terminal.print(flags.json ? report.toJson() : report.toText())
+  return report.isOk
+}
+
+/** A failed step ends the run only if the later ones need its result. */
+async function runSteps(cloud: Cloud, given: string, logout: boolean): Promise<void> {
+  const { report } = cloud
+  const reply = await report.step('reach', () => reach(cloud))
+  if (!reply) return
+  await report.step('clock', () => compareClocks(reply, report))
+  const token = await obtainToken(cloud, given)
+  if (token === undefined) return
+  const facts = await report.step('validate', () => validate(cloud, token))
+  if (!facts) return
+  const exchanged = await tryScopes(cloud, token, facts)
+  if (exchanged && report.isOk)
+    report.section('Options to paste', optionsToPaste(cloud.setup, facts, exchanged))
+  if (logout) await report.step('logout', () => logOut(cloud, token, exchanged?.token))
+}
+
+/** Gives a token of the IAM: the given one, or what the IAM trades for it. */
+async function obtainToken(cloud: Cloud, given: string): Promise<string | undefined> {
+  const { report, setup } = cloud
+  const read = await report.step('token', () => {
+    const advice =
+      'Set OS_TOKEN to the token alone, or pipe it in, as from `openstack token issue -f value -c id`.'
+    if (given === '') throw new Problem('missing_token', 'There is no token.', advice)
+    if (!isWellFormed(given))
+      throw new Problem('malformed_token', 'It is too long, or has characters that no token has.', advice)
+    const claims = foreignClaims(given)
+    if (setup.issuer && !claims)
+      throw new Problem('not_an_id_token', 'It is no ID token. Give one, or drop --issuer and its like.')
+    report.say(`${claims ? 'An ID token' : 'A token'} of ${given.length} characters.`)
+    return { claims }
+  })
+  if (!read?.claims) return read && given
+  const { claims } = read
+  const issuer = await report.step('id-token', () => verifyIdToken(cloud, given, claims))
+  return issuer && report.step('federate', () => federate(cloud, given, claims, issuer))
+}
+
+async function tryScopes(cloud: Cloud, token: string, facts: TokenFacts): Promise<Exchanged | undefined> {
+  const { report } = cloud
+  if (facts.delegated) return report.step('exchange', refuseDelegated)
+  const places = (await report.step('scopes', () => listScopes(cloud, token, facts))) ?? []
+  const { allowedDomains } = cloud.setup
+  if (Array.isArray(allowedDomains) && places.length > 0)
+    await report.step('allowed-domains', () => judgeAllowedDomains(allowedDomains, places, report))
+  const scope = pickScope(cloud, places, facts)
+  const exchanged = scope && (await report.step('exchange', () => exchange(cloud, token, scope, places)))
+  if (exchanged) await report.step('refusals', () => tellRefusalsApart(cloud, token, facts, exchanged.scope))
+  return exchanged
+}
+
+function refuseDelegated(): never {
+  throw new Problem(
+    'delegated_token',
+    'A token of an application credential, a trust or an agency is never exchanged.',
+    "Check with a user's own token. An app admits this one on a 'from-token' route with allowDelegated.",
+  )
+}
+
+/** Only the domain that was tried: anyone can grant the user a role in a domain of their own. */
+function optionsToPaste(setup: Setup, { user }: TokenFacts, { scope, domainId }: Exchanged): string[] {
+  const { baseUrl, allowInsecureHttp, allowedDomains = [domainId], agent, issuer } = setup
+  const options = {
+    authUrl: `${baseUrl}/v3`,
+    allowInsecureHttp: allowInsecureHttp || undefined,
+    allowedDomains,
+    allowLocalUsers: user.identity_provider === null || undefined,
+    scope,
+    idTokens: issuer && [issuer],
+  }
+  return [
+    'new ScopedTokenStrategy({',
+    ...(agent ? ["  ...optionsFromEnvironment(), // From 'passport-scoped-token/config', for the CA."] : []),
+    ...Object.entries(options).flatMap(([name, value]) =>
+      value ? `  ${name}: ${JSON.stringify(value)},` : [],
+    ),
+    '})',
+  ]
+}

@@ -1,0 +1,79 @@
+/** What the check is given: flags, the cloud and a token. */
+
+import type { Agent } from 'node:http'
+import { optionsFromEnvironment } from '../../config'
+import type { Scope } from '../../model/scope'
+import { parseAuthUrl } from '../../model/url'
+import { parseIssuers, type IdTokenIssuer } from '../../oidc/issuers'
+import { parseFlags, type Terminal } from '../terminal'
+import { Problem } from './report'
+
+const MAX_INPUT_LENGTH = 100_000
+const FLAGS = {
+  json: { type: 'boolean' },
+  logout: { type: 'boolean' },
+  'allowed-domains': { type: 'string' },
+  'allow-insecure-http': { type: 'boolean' },
+  issuer: { type: 'string' },
+  audience: { type: 'string' },
+  'identity-provider': { type: 'string' },
+  protocol: { type: 'string' },
+  'jwks-uri': { type: 'string' },
+} as const
+
+type Flags = ReturnType<typeof parseFlags<typeof FLAGS>>
+
+export interface Setup {
+  /** The IAM's address, without `/v3`. */
+  baseUrl: string
+  allowInsecureHttp: boolean
+  agent: Agent | undefined
+  scope: Scope | undefined
+  allowedDomains: string[] | 'any' | undefined
+  issuer: IdTokenIssuer | undefined
+}
+
+export function readFlags(args: string[]): Flags {
+  return parseFlags(args, FLAGS)
+}
+
+export function readSetup(flags: Flags, { env }: Terminal): Setup {
+  const { authUrl, scope, agent } = optionsFromEnvironment(env)
+  const allowInsecureHttp = flags['allow-insecure-http'] ?? false
+  const domains = flags['allowed-domains']
+  try {
+    return {
+      baseUrl: parseAuthUrl(authUrl, 'OS_AUTH_URL or auth_url', allowInsecureHttp),
+      allowInsecureHttp,
+      agent,
+      scope,
+      allowedDomains: domains === 'any' ? domains : domains?.split(',').map((id) => id.trim()),
+      issuer: readIssuer(flags, allowInsecureHttp),
+    }
+  } catch (error) {
+    if (error instanceof TypeError)
+      error.message = error.message.replace('allowInsecureHttp: true', '--allow-insecure-http')
+    throw error
+  }
+}
+
+function readIssuer(flags: Flags, allowInsecureHttp: boolean): IdTokenIssuer | undefined {
+  const needed = ['issuer', 'audience', 'identity-provider', 'protocol'] as const
+  const missing = needed.filter((name) => !flags[name])
+  const { issuer, audience, 'identity-provider': identityProvider, protocol, 'jwks-uri': jwksUri } = flags
+  if (missing.length === needed.length && jwksUri === undefined) return undefined
+  if (missing.length > 0)
+    throw new Problem('missing_flags', `An ID token also needs --${missing.join(', --')}.`)
+  return parseIssuers([{ issuer, audience, identityProvider, protocol, jwksUri }], allowInsecureHttp)[0]
+}
+
+/** Empty if there is none. */
+export async function readGivenToken({ env, input }: Terminal): Promise<string> {
+  let token = env.OS_TOKEN?.trim() ?? ''
+  if (token !== '' || !input) return token
+  for await (const chunk of input) {
+    token += chunk.toString()
+    if (token.length > MAX_INPUT_LENGTH) break
+  }
+  return token.trim()
+}

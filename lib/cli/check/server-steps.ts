@@ -1,0 +1,68 @@
+/** The steps that need no token. */
+
+import { isIamRefusal } from '../../iam/error-body'
+import { NO_TOKEN, type Cloud, type Reply } from './cloud'
+import { asProblem, Problem, type Report } from './report'
+
+const MAX_SKEW_SECONDS = 60
+const NO_PROJECT = { project: { id: 'none' } }
+const USUAL_PATHS = ['', '/identity']
+
+/** Without the user's token, which must not go to a server that is not an IAM. */
+export async function reach(cloud: Cloud): Promise<Reply> {
+  const { baseUrl } = cloud.setup
+  const reply = await cloud.askToExchange(NO_TOKEN, NO_PROJECT).catch((error: unknown) => {
+    throw new Problem(
+      'unreachable',
+      ...asProblem(error).lines,
+      'Check the scheme, host and port in OS_AUTH_URL or auth_url. A private CA goes in OS_CACERT or cacert.',
+      'A proxy needs HTTPS_PROXY and NODE_USE_ENV_PROXY=1, on a Node that has this setting.',
+    )
+  })
+  if (isIamRefusal(reply)) {
+    cloud.report.say('An identity service answers.')
+    return reply
+  }
+  if (reply.status >= 500 || reply.status === 429)
+    throw new Problem(
+      'iam_unavailable',
+      'The server is failing or throttling. Try again shortly.',
+      reply.quote,
+    )
+  const found = await findIam(cloud)
+  throw new Problem(
+    'not_an_iam',
+    `${baseUrl}/v3 does not answer as an Identity v3 API does.`,
+    reply.quote,
+    `Set OS_AUTH_URL or auth_url, and the app's authUrl, to ${found ?? 'the address in your openrc file'}`,
+  )
+}
+
+/** Tries the places on the same server where an IAM usually is. */
+async function findIam(cloud: Cloud): Promise<string | undefined> {
+  const { baseUrl } = cloud.setup
+  for (const other of USUAL_PATHS.map((path) => new URL(baseUrl).origin + path)) {
+    if (other === baseUrl) continue
+    if (await cloud.askToExchange(NO_TOKEN, NO_PROJECT, other).then(isIamRefusal, () => false))
+      return `${other}/v3`
+  }
+  return undefined
+}
+
+export function compareClocks({ headers }: Reply, report: Report): void {
+  const skewSeconds = Math.trunc((Date.now() - Date.parse(headers.date ?? '')) / 1000)
+  if (Number.isNaN(skewSeconds)) {
+    report.say('Not compared: the IAM sends no Date header.')
+    return
+  }
+  report.facts.clockAheadSeconds = skewSeconds
+  const side = skewSeconds < 0 ? 'behind' : 'ahead of'
+  const finding = `This machine's clock is ${Math.abs(skewSeconds)} s ${side} the IAM's.`
+  if (Math.abs(skewSeconds) > MAX_SKEW_SECONDS)
+    throw new Problem(
+      'clock_skew',
+      finding,
+      'Tokens will seem to expire early or late. Set both clocks by NTP.',
+    )
+  report.say(finding)
+}

@@ -1,0 +1,306 @@
+import { scratchFolder } from '../config/files'
+import { behindTls } from '../support/certificate'
+import { command, flagsFor, pastedOptions } from '../support/command'
+import { proxyTo, refusal, scriptedIam } from '../support/fake-iam'
+import { result, startWorld, strategy, times } from '../support/harness'
+
+const folder = scratchFolder()
+let world, iam
+beforeEach(async () => {
+  world = await startWorld()
+  iam = world.iam
+})
+
+const check = (env?, args = [], input?) =>
+  command(['check', ...args], { OS_AUTH_URL: iam.url, OS_TOKEN: world.token(), ...env }, input)
+/** Variables that lead to the IAM through a server which answers in its place where `script` gives a reply. */
+const unless = async (script) => ({
+  OS_AUTH_URL: (await proxyTo(iam.url, async (call, forward) => (await script(call, forward)) ?? forward()))
+    .url,
+})
+const failure = (step, ...words) => ({
+  status: 1,
+  failed: [step],
+  text: expect.stringMatching(new RegExp(words.join('[^]*'))),
+})
+
+describe.each(['keystone', 'otc'])('on %s', (flavour) => {
+  beforeEach(async () => ({ iam } = world = await startWorld(flavour)))
+
+  test('it shows the user and the scopes, revokes nothing, and its options work', async () => {
+    const token = world.token()
+    const { status, text } = await check({ OS_TOKEN: token })
+    const steps = [...text.matchAll(/^ok +(\S+)/gm)].map((match) => match[1])
+    expect([status, steps.join(' ')]).toEqual([
+      0,
+      'settings reach clock token validate scopes exchange refusals',
+    ])
+    expect(text).toMatch(new RegExp(`alice [^]*provider: ACME[^]*${world.staff.id}`))
+    expect(text).toContain(`project shop (${world.shop.id}) in acme (${world.acme.id}): member`)
+    expect(text).not.toContain('op_gated_feature')
+    expect(iam.calls.filter(({ method }) => method === 'DELETE')).toEqual([])
+
+    const options = pastedOptions(text)
+    expect(options).toEqual({ authUrl: iam.url, allowedDomains: [world.acme.id], scope: world.inShop })
+    expect(await result(strategy(options).exchange(token, options.scope))).toBe('ok')
+  })
+
+  test('it starts from an ID token', async () => {
+    const token = iam.mintIdToken(world.user())
+    const options = pastedOptions((await check({ OS_TOKEN: token }, flagsFor(iam.issuer))).text)
+    expect(await result(strategy(options).exchange(token, options.scope))).toBe('ok')
+  })
+
+  test('--logout revokes the token', async () => {
+    const token = world.token()
+    const { status, text } = await check({ OS_TOKEN: token }, ['--logout'])
+    expect([status, text]).toEqual([0, expect.stringMatching(/IAM revoked the token[^]*still works/)])
+    expect(await result(world.auth().exchange(token, world.inShop))).toBe('invalid_token')
+  })
+})
+
+describe('input', () => {
+  test('the token can come in pieces on standard input', async () => {
+    const token = world.token()
+    expect((await check({ OS_TOKEN: '' }, [], [token.slice(0, 9), `${token.slice(9)}\r\n`])).status).toBe(0)
+  })
+
+  test.each([
+    (token) => [token],
+    (token) => ['--token', token],
+    (token) => [`--${token}`],
+    (token) => [`--json=${token}`],
+  ])('a token among the arguments is neither used nor repeated (%#)', async (args) => {
+    const token = world.token()
+    const { status, text, errors } = await check({}, args(token))
+    expect([status, text, iam.calls]).toEqual([1, '', []])
+    expect(errors).toContain('A token is never an argument')
+    expect(errors).not.toContain(token.slice(10, 30))
+  })
+
+  test('the cloud, its CA and the scope can come from clouds.yaml', async () => {
+    const { url, ca } = await behindTls(iam.url)
+    const cloud = { auth: { auth_url: url, project_id: world.office.id }, cacert: folder.write('ca.pem', ca) }
+    const file = folder.write('clouds.yaml', JSON.stringify({ clouds: { mine: cloud } }))
+    const { status, text } = await check({
+      OS_CLOUD: 'mine',
+      OS_CLIENT_CONFIG_FILE: file,
+      HOME: folder.path('.'),
+    })
+    expect([status, text]).toEqual([0, expect.stringMatching(`optionsFromEnvironment[^]*${world.office.id}`)])
+    expect(await check({ OS_AUTH_URL: url })).toMatchObject(failure('reach', 'not trusted', 'OS_CACERT'))
+  })
+
+  test.each([
+    ['settings', { OS_AUTH_URL: '' }, [], 'set OS_AUTH_URL or OS_CLOUD'],
+    ['settings', { OS_AUTH_URL: 'ftp://127.0.0.1' }, [], 'needs --allow-insecure-http'],
+    ['settings', {}, ['--audience', 'app'], 'needs --issuer, --identity-provider, --protocol'],
+    ['token', { OS_TOKEN: '' }, [], 'There is no token'],
+    ['token', { OS_TOKEN: '| id | gAAAA |' }, [], 'characters that no token has'],
+    ['validate', { OS_TOKEN: 'gAAAAAnonsense' }, [], 'unknown, expired or revoked'],
+  ])('%s fails for %j %j', async (step, env, args, words) => {
+    expect(await check(env, args)).toMatchObject(failure(step, words))
+  })
+
+  test.each([
+    [['--help'], 0, 'text'],
+    [['check', '-h'], 0, 'text'],
+    [[], 1, 'errors'],
+    [['chek'], 1, 'errors'],
+  ])('%j gives the usage and the status %i', async (args, status, stream) => {
+    expect(await command(args)).toMatchObject({ status, [stream]: expect.stringContaining('Usage:') })
+  })
+})
+
+describe('the server', () => {
+  test('that is no IAM never gets the token', async () => {
+    const [site, token] = [await scriptedIam(() => ({ status: 404, body: '<h1>Lost?</h1>' })), world.token()]
+    expect(await check({ OS_AUTH_URL: site.url, OS_TOKEN: token })).toMatchObject(
+      failure('reach', 'Lost', 'openrc'),
+    )
+    expect(JSON.stringify(site.calls)).not.toContain(token)
+  })
+
+  test('that is down is not taken for a wrong address', async () => {
+    iam.setOutage('down')
+    expect(await check()).toMatchObject(failure('reach', 'failing', 'HTTP 503'))
+  })
+
+  test('with another clock fails that step alone', async () => {
+    const headers = { Date: new Date(Date.now() + 3_600_000).toUTCString() }
+    const env = await unless(({ body }) =>
+      body.includes('"none"') ? { ...refusal(401), headers } : undefined,
+    )
+    expect(await check(env)).toMatchObject(failure('clock', '3\\d{3} s behind', 'ok +refusals'))
+  })
+
+  test('that lets no token validate itself is told from a bad token', async () => {
+    const env = await unless(({ headers }) => headers['x-subject-token'] && refusal(403))
+    expect(await check(env)).toMatchObject(failure('validate', 'The token is good', 'IAM-TEXT'))
+  })
+
+  test('that lists no scopes can still exchange for the configured one', async () => {
+    const env = await unless(({ url }) => (url.endsWith('/projects') ? refusal(403) : undefined))
+    const outcome = await check({ ...env, OS_PROJECT_ID: world.shop.id })
+    expect(outcome).toMatchObject(failure('scopes', 'IAM-TEXT', 'ok +exchange'))
+  })
+
+  test.each([
+    ['MFA rules forbid', { status: 401, body: { receipt: {}, required_auth_methods: [['totp']] } }],
+    ['a group in the token was deleted', refusal(500)],
+    ['identity provider is disabled', refusal(403)],
+  ])('that refuses the exchange gets the hint "%s"', async (hint, reply) => {
+    const env = await unless(({ body }) => (body.includes(world.shop.id) ? reply : undefined))
+    expect(await check(env)).toMatchObject(failure('exchange', hint))
+  })
+
+  test('whose answer to a missing role is not understood fails', async () => {
+    const env = await unless(({ body }) => (body.includes(world.acme.id) ? refusal(409) : undefined))
+    expect(await check(env)).toMatchObject(failure('refusals', 'should be scope_denied', 'HTTP 409'))
+  })
+
+  test('that admits a bad token fails', async () => {
+    const body = JSON.stringify({ auth: { identity: { token: { id: world.token() } }, scope: world.inShop } })
+    const env = await unless(
+      (call) =>
+        void (call.body = /"x+"/.test(call.body) && call.body.includes(world.shop.id) ? body : call.body),
+    )
+    expect(await check(env)).toMatchObject(
+      failure('refusals', 'A bad token should be invalid_token, but is admitted'),
+    )
+  })
+
+  test.each([{ status: 204 }, refusal(404)])(
+    'that revokes nothing and says %j fails --logout',
+    async (reply) => {
+      const env = await unless(({ method }) => (method === 'DELETE' ? reply : undefined))
+      expect(await check(env, ['--logout'])).toMatchObject(
+        failure('logout', 'still validates', `HTTP ${reply.status}`),
+      )
+    },
+  )
+})
+
+describe('the user', () => {
+  test('in no group is told from one whose groups have no role', async () => {
+    const idle = iam.addGroup('idle', world.acme)
+    expect(await check({ OS_TOKEN: world.token('bob', []) })).toMatchObject(failure('scopes', 'in no group'))
+    expect(await check({ OS_TOKEN: world.token('bob', [idle]) })).toMatchObject(
+      failure('scopes', `no role.*${idle.id}`),
+    )
+  })
+
+  test('who is local gets allowLocalUsers', async () => {
+    const { text } = await check({ OS_TOKEN: iam.mintToken({ ...world.user(), local: true }) })
+    expect(pastedOptions(text).allowLocalUsers).toBe(true)
+  })
+
+  test('with a delegated token has nothing exchanged', async () => {
+    const token = iam.mintToken(world.user(), { scope: world.inShop, delegated: true })
+    expect(await check({ OS_TOKEN: token })).toMatchObject(failure('exchange', 'never exchanged'))
+  })
+
+  test('with many scopes is shown twenty, and near matches come from all', async () => {
+    const projects = times(30, (index) => iam.addProject(`eu-de_team${index}`, world.acme))
+    for (const project of [...projects, iam.addProject('eu-de_warehouse', world.acme)])
+      iam.grant(world.staff, project, ['reader'])
+    const outcome = await check({ OS_PROJECT_NAME: 'Warehouse', OS_PROJECT_DOMAIN_ID: world.acme.id })
+    expect(outcome).toMatchObject(
+      failure('exchange', 'Did you mean the project eu-de_warehouse', 'and 13 more'),
+    )
+    expect([
+      outcome.text.match(/^ {2}project /gm).length,
+      outcome.text.match(/Did you mean/g).length,
+    ]).toEqual([20, 1])
+  })
+
+  test('who gives a name as an id is shown the id', async () => {
+    expect(await check({ OS_PROJECT_ID: 'shop' })).toMatchObject(
+      failure('exchange', `Did you mean.*${world.shop.id}`),
+    )
+  })
+
+  test("with a role in a stranger's domain does not get that domain to paste", async () => {
+    const guests = iam.addGroup('guests', world.acme)
+    for (const target of [world.foreignShop, world.acme]) iam.grant(guests, target, ['member'])
+    const { text } = await check({ OS_TOKEN: world.token('bob', [guests]) })
+    expect(pastedOptions(text).allowedDomains).toEqual([world.acme.id])
+  })
+
+  test('cannot write to the terminal through a name', async () => {
+    const { text } = await check({ OS_TOKEN: world.token('a\x1b[2J\nFAIL\u202eb') })
+    expect(text).toContain('a [2J FAIL b')
+  })
+})
+
+describe('--allowed-domains', () => {
+  test('with ids is passed on', async () => {
+    const ids = [world.globex.id, world.acme.id]
+    const { text } = await check({}, ['--allowed-domains', ids.join(', ')])
+    expect([pastedOptions(text).allowedDomains, text]).toEqual([
+      ids,
+      expect.stringMatching(`Not confirmed.*${ids[0]}`),
+    ])
+  })
+
+  test('with a name gives the id, and nothing to paste', async () => {
+    const outcome = await check({}, ['--allowed-domains', `ACME,${world.acme.id}`])
+    expect(outcome).toMatchObject(failure('allowed-domains', "a domain's name", `Put ${world.acme.id}`))
+    expect(outcome.text).not.toContain('to paste')
+  })
+
+  test("with none of the user's fails", async () => {
+    expect((await check({}, ['--allowed-domains', world.globex.id])).failed).toEqual([
+      'allowed-domains',
+      'exchange',
+    ])
+  })
+})
+
+describe('an ID token', () => {
+  const withIdToken = (claims?, issuer?, env?) =>
+    check({ OS_TOKEN: iam.mintIdToken(world.user(), claims), ...env }, flagsFor({ ...iam.issuer, ...issuer }))
+
+  test('without flags shows what to give them, and is sent nowhere', async () => {
+    const outcome = await check({ OS_TOKEN: iam.mintIdToken(world.user()) })
+    expect(outcome).toMatchObject(failure('id-token', iam.issuer.issuer, 'test-app', '--issuer'))
+    expect(iam.calls).toHaveLength(1)
+  })
+
+  test.each([
+    ['id-token', { iss: 'https://other.example' }, {}, "has 'https://other.example'"],
+    ['id-token', {}, { audience: 'web' }, "Expected the audience 'web', but the token has 'test-app'"],
+    ['id-token', { exp: 1 }, {}, 'has expired'],
+    ['federate', {}, { protocol: 'oidc' }, 'with the protocol "oidc"'],
+  ])('fails %s with %j and %j', async (step, claims, issuer, words) => {
+    expect(await withIdToken(claims, issuer)).toMatchObject(failure(step, words))
+  })
+
+  test.each([
+    [{ status: 401, body: '<html>' }, 'web server rejected'],
+    [refusal(401), 'rejected the ID token\\.'],
+    [refusal(503), 'failing'],
+    [{ status: 302, headers: { Location: '/login' } }, 'Redirect to /login'],
+  ])('that gets %j is explained', async (reply, words) => {
+    const env = await unless(({ url }) => (url.includes('identity_providers') ? reply : undefined))
+    expect(await withIdToken({ groups: [] }, {}, env)).toMatchObject(failure('federate', words))
+  })
+
+  test('is needed once the flags are given', async () => {
+    expect(await check({}, flagsFor(iam.issuer))).toMatchObject(failure('token', 'no ID token'))
+  })
+})
+
+test('--json has statuses and codes, but no name, id or address', async () => {
+  ;({ iam } = world = await startWorld('otc'))
+  const { status, text, errors } = await check({ OS_PROJECT_ID: world.billing.id }, ['--json'])
+  const report = JSON.parse(text)
+  expect([status, errors, report.ok]).toEqual([1, '', false])
+  expect(report.facts).toMatchObject({ tokenLength: 9120, federated: true, groups: 1, projects: 2 })
+  expect(report.steps.at(-1)).toMatchObject({
+    name: 'exchange',
+    problem: 'scope_denied',
+    calls: expect.arrayContaining([expect.objectContaining({ status: 403, iamCode: 'IAM.0003' })]),
+  })
+  expect(text).not.toMatch(/alice|acme|shop|staff|127\.0\.0\.1|[\da-f]{32}/i)
+})
