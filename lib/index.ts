@@ -7,6 +7,7 @@ export {
   requireRole,
   requireUser,
 } from './express/guards'
+export { answerRefusals } from './express/answer-refusals'
 export { fromBearer, fromCookie, fromHeader, fromSession } from './express/token-sources'
 export { ScopedTokenError } from './model/errors'
 

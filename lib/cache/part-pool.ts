@@ -1,4 +1,4 @@
-import type { Verdict } from './holding'
+import type { Verdict } from './entry'
 
 const MAX_POOLED_CHARACTERS = 2_000_000
 

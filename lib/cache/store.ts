@@ -1,58 +1,54 @@
 import type { Deadline } from '../model/deadline'
-import type { Held, Notice } from './holding'
+import type { Monitor } from '../model/monitor'
+import type { CacheEntry } from './entry'
+import type { Revocation, Revocations } from './revocations'
 
 /** A second cache level that instances share. `redisStore` makes one; its methods are not public. */
 export interface CacheStore {
   readonly kind: 'redis'
   /** @internal */
-  open(context: StoreContext): SharedCache
+  open(
+    settings: StoreSettings,
+    revocations: Revocations,
+    onLogout: (fingerprint: string) => void,
+  ): SharedCache
 }
 
-/** @internal Instances hear of a logout within this time, or stop trusting what they hold. */
-export const MAX_SILENCE_MS = 1000
-
 /** @internal */
-export interface StoreContext {
+export interface StoreSettings {
   /** Strategies with the same IAM hear each other's logouts. */
   baseUrl: string
-  /** Only strategies with the same rules take each other's verdicts. */
+  /** A hash of the options that shape a verdict. Only strategies with the same take each other's. */
   rules: string
   timeoutMs: number
-  onNotice(notice: Notice): void
-  /** Notices may have been missed. */
-  onGap(): void
-  onError(message: string): void
-}
-
-/** @internal */
-export interface Checked {
-  value: Held
-  /** When the call that gave the value began. */
-  checkedAt: number
+  monitor: Monitor
 }
 
 /** @internal */
 export interface SharedLoad {
   key: string
   deadline: Deadline
-  /** How long after `checkedAt` other instances may have a use for the value. */
+  /** How long after its check other instances may have a use for the entry. */
   keepMs: number
-  /** Shows a stored value, and asks whether it is fresh enough. Absent when none can be. */
-  offer: ((stored: Checked) => boolean) | undefined
-  /** Asks the IAM. Gives undefined when a logout or a refusal overtook the answer. */
-  produce: () => Promise<Checked | undefined>
+  /** Whether a stored entry will do. Absent when none can. */
+  accept: ((stored: CacheEntry) => boolean) | undefined
+  /** Asks the IAM. Gives undefined when a revocation overtook the answer. */
+  fetch: () => Promise<CacheEntry | undefined>
 }
 
-/** @internal One strategy's view of the store. Its own failures are reported to `onError`, never thrown. */
+/** @internal One strategy's view of the store. It reports its own failures as events, and never throws them. */
 export interface SharedCache {
-  /** Whether every notice older than `MAX_SILENCE_MS` has been heard. */
-  readonly inSync: boolean
-  /** Waits briefly for unheard notices, unless the store is known to be down. */
-  catchUp(): Promise<void>
-  /** Gives a stored value, or has one instance produce it for all. */
-  load(load: SharedLoad): Promise<Checked | undefined>
-  held(family: string): Promise<{ value: Held; live: boolean }[]>
-  publish(notice: Notice): Promise<void>
-  isBanned(family: string): Promise<boolean>
-  close(): void
+  /** No older entry may be used. Finite only under `failClosed`, while revocations may be going unheard. */
+  readonly maxTrustedAgeMs: number
+  /** Gives a stored entry, or has one instance fetch it for all. */
+  load(load: SharedLoad): Promise<CacheEntry | undefined>
+  read(key: string): Promise<CacheEntry | undefined>
+  hasEntriesOf(fingerprint: string): Promise<boolean>
+  entriesOf(fingerprint: string): Promise<CacheEntry[]>
+  delete(entry: CacheEntry): Promise<void>
+  /** Passes on what was revoked here at a monotonic time. After false, it is sent when the store is back. */
+  publish(revocation: Revocation, at: number): Promise<boolean>
+  /** Adds the store's bans on these fingerprints to the revocations. */
+  lookUpBans(fingerprints: string[]): Promise<void>
+  close(): Promise<void>
 }

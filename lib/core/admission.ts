@@ -1,58 +1,51 @@
 import type { TokenFacts } from '../iam/token-body'
-import { invalidToken, ScopedTokenError, type Reason } from '../model/errors'
-import type { EventUser } from '../model/events'
-import { domainIdOf, isSameScope, type Scope } from '../model/scope'
-import type { GrantedScope } from '../model/user'
+import { Denial, invalidToken } from '../model/errors'
+import { domainOf, isSameScope } from '../model/scope'
+import type { ScopeRequest } from '../model/scope-request'
+import { isoTime } from '../model/time'
+import type { GrantedScope, Identity, Named } from '../model/user'
 
 /** The app's rules on who may come in at all. */
 export interface AdmissionRules {
   allowedDomains: readonly string[] | 'any' | undefined
   allowLocalUsers: boolean
-}
-
-/** What a route asks for. */
-export interface Demand {
-  scope: Scope | 'from-token'
-  allowDelegated: boolean
-}
-
-/** A refusal of someone whom the IAM knows. The user is for events, and stays off the public error. */
-export class Denial extends ScopedTokenError {
-  constructor(
-    reason: Reason,
-    message: string,
-    readonly user: EventUser,
-  ) {
-    super(reason, message)
-  }
+  serviceType: string | undefined
 }
 
 /** Judges the IAM's answer, and gives the scope that it grants. */
-export function admit(facts: TokenFacts, demand: Demand, rules: AdmissionRules): GrantedScope {
+export function admit(facts: TokenFacts, request: ScopeRequest, rules: AdmissionRules): GrantedScope {
   const { scope, user } = facts
-  checkToken(facts, demand.allowDelegated)
-  if (demand.scope === 'from-token') {
+  checkToken(facts, request.allowDelegated)
+  if (facts.accessRules && rules.serviceType === undefined) {
+    const message =
+      'This app does not enforce access rules, as it has no serviceType. Use an application credential that has none.'
+    throw new Denial('delegated_token', message, user)
+  }
+  if (request.scope === 'from-token') {
     if (!scope)
       throw new Denial('scope_denied', 'Send a token that is scoped to a project or a domain.', user)
-  } else if (!scope || !isSameScope(demand.scope, scope)) {
-    throw scopeDenied(user)
+  } else if (!scope || !isSameScope(request.scope, scope)) {
+    throw scopeDenied(user, 'the IAM granted another scope, or none', { granted: scope })
   }
-  if (!isAllowedDomain(domainIdOf(scope), rules))
-    throw scopeDenied(user, 'its domain is not in allowedDomains')
+  checkDomain(domainOf(scope), user, rules)
   checkFederated(facts, rules)
   return scope
 }
 
-export function checkToken(facts: TokenFacts, allowDelegated: boolean): void {
-  if (facts.expiresAt <= Date.now()) throw invalidToken('The token has expired')
-  if (facts.delegated && !allowDelegated) {
+export function checkToken(
+  { expiresAt, delegated, user, methods }: TokenFacts,
+  allowDelegated: boolean,
+): void {
+  if (expiresAt <= Date.now()) {
+    throw invalidToken(
+      `The token has expired: it ran out at ${isoTime(expiresAt)}, and this app's clock says ${isoTime(Date.now())}`,
+      'If that clock is right, sign in again',
+    )
+  }
+  if (delegated && !allowDelegated) {
     const message =
       'This route takes no application-credential, trust, OAuth, EC2 or agency token. Send your own.'
-    throw new Denial('delegated_token', message, facts.user)
-  }
-  if (facts.hasAccessRules) {
-    const message = 'This app cannot enforce access rules. Use an application credential that has none.'
-    throw new Denial('delegated_token', message, facts.user)
+    throw new Denial('delegated_token', message, user, { methods })
   }
 }
 
@@ -66,7 +59,24 @@ export function isAllowedDomain(id: string, { allowedDomains }: AdmissionRules):
   return allowedDomains === undefined || allowedDomains === 'any' || allowedDomains.includes(id)
 }
 
-export function scopeDenied(user: EventUser, cause = 'the IAM granted another scope, or none'): Denial {
+function checkDomain(domain: Named, user: Identity, rules: AdmissionRules): void {
+  if (isAllowedDomain(domain.id, rules)) return
+  const { allowedDomains } = rules
+  const isListedByName = [allowedDomains].flat().some((it) => it?.toLowerCase() === domain.name.toLowerCase())
+  // For the trace alone: a stranger should not learn what the list holds.
+  const hint = isListedByName ? "allowedDomains has this domain's name, but takes ids" : undefined
+  throw scopeDenied(user, 'its domain is not in allowedDomains', { allowedDomains, domain, hint })
+}
+
+/** The token is good, yet the IAM would not exchange it. */
+export function exchangeRefused({ user, delegated }: TokenFacts): Denial {
+  const cause = delegated
+    ? 'the IAM does not exchange a delegated token'
+    : 'you have no role on it, it does not exist, or it or your identity provider is disabled'
+  return scopeDenied(user, cause)
+}
+
+function scopeDenied(user: Identity, cause: string, evidence?: object): Denial {
   const message = `You have no access to this project or domain: ${cause}. Pick another, or ask an administrator for a role on it.`
-  return new Denial('scope_denied', message, user)
+  return new Denial('scope_denied', message, user, evidence)
 }

@@ -1,8 +1,8 @@
-import type { Verdict } from '../cache/holding'
 import { findEndpoint, type CatalogService, type EndpointFilter } from '../model/catalog'
 import type { ScopedTokenError } from '../model/errors'
 import type { Monitor } from '../model/monitor'
 import { copyUser, type ScopedUser } from '../model/user'
+import type { Admission } from './authenticate'
 
 /** What `req.authInfo` holds. */
 export interface ScopedAuthInfo {
@@ -33,14 +33,17 @@ export class AuthInfo implements ScopedAuthInfo {
   readonly issued_at: string | null
   readonly password_expires_at: string | null
   readonly catalog: readonly CatalogService[]
-  readonly #verdict: Verdict
+  readonly #admission: Admission
   readonly #user: ScopedUser
   readonly #monitor: Monitor
 
-  constructor(verdict: Verdict, expiresAt: string, monitor: Monitor) {
-    this.#verdict = verdict
+  constructor(admission: Admission, monitor: Monitor) {
+    const verdict = admission.verdict.value
+    const unscoped = admission.unscoped?.value
+    this.#admission = admission
     this.#user = copyUser(verdict.user)
-    this.#user.expires_at = expiresAt
+    // A user who came with an ID token does not outlast it.
+    if (unscoped && unscoped.validUntil < verdict.validUntil) this.#user.expires_at = unscoped.validUntilIso
     this.#monitor = monitor
     this.methods = verdict.methods.slice()
     this.issued_at = verdict.issuedAt
@@ -53,17 +56,22 @@ export class AuthInfo implements ScopedAuthInfo {
     return info.#user
   }
 
+  /** Undefined unless `info` comes from the strategy that has this monitor: another cloud must not get the token. */
+  static admissionOf(info: unknown, monitor: Monitor): Admission | undefined {
+    return info instanceof AuthInfo && info.#monitor === monitor ? info.#admission : undefined
+  }
+
   /** Guards stand alone, so the request's auth info is their only way to the strategy's listener. */
   static reportRefusal(info: unknown, error: ScopedTokenError): void {
-    if (info instanceof AuthInfo) info.#monitor.guardRefused(error, info.#verdict.user)
+    if (info instanceof AuthInfo) info.#monitor.guardRefused(error, info.#admission.verdict.value.user)
   }
 
   get token(): string {
-    return this.#verdict.token
+    return this.#admission.verdict.value.token
   }
 
   endpoint(type: string, filter?: EndpointFilter): string {
-    if (this.#verdict.catalog) return findEndpoint(this.catalog, type, filter)
+    if (this.#admission.verdict.value.catalog) return findEndpoint(this.catalog, type, filter)
     throw new Error('passport-scoped-token: no catalog was requested; set the option catalog: true')
   }
 }

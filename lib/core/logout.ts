@@ -1,86 +1,166 @@
-import type { Held, Trade } from '../cache/holding'
-import type { Context } from './context'
-import type { Deadline } from '../model/deadline'
+import { userTag, type CacheEntry, type UnscopedToken } from '../cache/entry'
+import type { Loader } from '../cache/loader'
+import type { Ban, Revocation } from '../cache/revocations'
+import type { TokenCache } from '../cache/token-cache'
+import type { CallContext } from '../iam/call-context'
+import type { IamClient } from '../iam/client'
+import { Deadline } from '../model/deadline'
 import { hasReason } from '../model/errors'
-import { digest, familyOf } from '../model/token'
-import type { Trades } from './trades'
-import { userTag } from './verdict'
+import type { Monitor } from '../model/monitor'
+import { digest, fingerprintOf, fingerprintsOf, type IdTokenRef } from '../model/token'
+import type { Identity } from '../model/user'
+import type { Federation } from './federation'
+import { revokeEntries } from './revoke-entries'
+import type { Settings } from './settings'
 
-/**
- * One logout. The order matters: the unscoped tokens die first, and then the notice goes out, so that an
- * exchange which the notice sends back to the IAM is refused there. A failed step does not stop the others.
- */
+// The longest that a token of either cloud lasts by default.
+const UNCONFIRMED_BAN_MS = 86_400_000
+// They may be junk, which must not push real logouts out of the fleet's log.
+const UNCONFIRMED_ANNOUNCEMENTS_PER_MINUTE = 100
+
+/** How one call of `revoke` is going. A failed step does not stop the others. */
+interface Progress {
+  context: CallContext
+  user?: Identity
+  revokedAtIam: boolean
+  announced: boolean | null
+  failures: unknown[]
+}
+
+/** The order matters: ban the token, so that it is out whatever the IAM does; then tell the IAM; then clean up. */
 export class Logout {
-  readonly #deadline: Deadline
-  readonly #tags = new Set<string>()
-  readonly #failures: unknown[] = []
+  #unconfirmed = { count: 0, minute: new Deadline(0) }
 
   constructor(
-    private readonly context: Context,
-    private readonly trades: Trades,
-  ) {
-    this.#deadline = context.deadline()
+    private readonly iam: IamClient,
+    private readonly cache: TokenCache,
+    private readonly loader: Loader,
+    private readonly federation: Federation,
+    private readonly monitor: Monitor,
+    private readonly settings: Pick<Settings, 'timeoutMs' | 'maxConcurrentCalls'>,
+  ) {}
+
+  async revoke(token: string, client: string): Promise<void> {
+    const isIdToken = this.federation.isIdToken(token)
+    const deadline = new Deadline(this.settings.timeoutMs)
+    const progress: Progress = {
+      context: { priority: 'logout', client, fingerprint: fingerprintOf(token), deadline },
+      revokedAtIam: true,
+      announced: this.cache.shared ? true : null,
+      failures: [],
+    }
+    const iamTokens = isIdToken ? await this.#banIdToken(token, progress) : [token]
+    await Promise.all(iamTokens.map((iamToken) => this.#logOut(iamToken, progress)))
+
+    const { user, revokedAtIam, announced, failures } = progress
+    this.monitor.logout(user, { revokedAtIam: revokedAtIam && failures.length === 0, announced })
+    if (failures.length > 0) throw failures[0]
   }
 
-  async run(token: string): Promise<void> {
-    const { iam, vault } = this.context
-    const isIdToken = this.trades.isIdToken(token)
-    const trades = isIdToken ? await this.#banIdToken(token) : await this.#tradesOf(familyOf(token))
-    const roots = new Set(isIdToken ? trades.map((trade) => trade.token) : [token])
-    const families = [...roots].map(familyOf)
-    await this.#each(roots, (root) => this.#revokeRoot(root))
-
-    // The owner of a token that is dead already is known only from what we hold.
-    const before = await this.#held(families)
-    for (const { value, live } of before)
-      if (live && value.kind === 'verdict') this.#tags.add(userTag(value.user.id))
-    const banned = trades.map((trade) => trade.idToken)
-    const tags = [...this.#tags, ...families, ...banned.map((idToken) => idToken.family)]
-    if (tags.length > 0) await vault.announce({ tags, loggedOut: families, banned })
-
-    const held = [...before, ...(await this.#held(families))]
-    const scoped = new Set(held.map(({ value }) => value.token).filter((it) => !roots.has(it)))
-    await this.#each(scoped, (it) => iam.revoke(it, this.#deadline))
-    if (this.#failures.length > 0) throw this.#failures[0]
-  }
-
-  /** The ban comes first, so that no trade can begin or finish unseen. */
-  async #banIdToken(token: string): Promise<Trade[]> {
-    const [known] = await this.#tradesOf(digest(token))
-    const idToken =
-      known?.idToken ??
-      (await this.trades.verify(token, this.#deadline).then(
-        ({ ref }) => ref,
-        (error: unknown) => {
-          if (!hasReason(error, 'invalid_token')) throw error
-        },
-      ))
-    if (!idToken) return []
-    await this.context.vault.announce({
-      tags: [idToken.family],
-      loggedOut: [idToken.family],
-      banned: [idToken],
-    })
-    return this.#tradesOf(idToken.family)
-  }
-
-  async #revokeRoot(token: string): Promise<void> {
-    const owner = await this.context.iam.validate(token, this.#deadline)
-    if (owner) this.#tags.add(userTag(owner.user.id))
-    await this.context.iam.revoke(token, this.#deadline)
-  }
-
-  async #tradesOf(family: string): Promise<Trade[]> {
-    return (await this.#held([family])).map(({ value }) => value).filter((value) => value.kind === 'trade')
-  }
-
-  async #held(families: string[]): Promise<{ value: Held; live: boolean }[]> {
-    return (await Promise.all(families.map((family) => this.context.vault.held(family)))).flat()
-  }
-
-  async #each(tokens: Set<string>, step: (token: string) => Promise<void>): Promise<void> {
-    await Promise.all(
-      [...tokens].map((token) => step(token).catch((error: unknown) => this.#failures.push(error))),
+  /** Gives the unscoped tokens that it brought. The ban comes first, so that none can be issued unseen. */
+  async #banIdToken(token: string, progress: Progress): Promise<string[]> {
+    let idToken = unscopedIn(await this.cache.entriesAnywhere(digest(token)))[0]?.idToken
+    try {
+      idToken ??= (await this.federation.verify(token, progress.context.deadline)).ref
+    } catch (error) {
+      if (!hasReason(error, 'invalid_token')) await this.#banUnconfirmed(token, error, progress)
+      return []
+    }
+    const { fingerprint } = idToken
+    await this.#announce(
+      { tags: [fingerprint], bans: [idTokenBan(idToken)], loggedOut: [fingerprint] },
+      progress,
     )
+    return [...new Set(unscopedIn(await this.cache.entriesAnywhere(fingerprint)).map(({ token }) => token))]
   }
+
+  async #logOut(token: string, progress: Progress): Promise<void> {
+    const { context } = progress
+    const fingerprint = fingerprintOf(token)
+    // An entry proves that the token is no junk, so its ban need not wait for the IAM.
+    const held = await this.cache.entriesAnywhere(fingerprint)
+    await this.#ban([fingerprint], held.length > 0 ? bansFor(token, held) : [], progress)
+    let user = held.map(({ value }) => value).find((value) => value.kind === 'verdict')?.user as
+      Identity | undefined
+    let isKnown = held.length > 0
+    let hasRevokeCall = true
+    try {
+      const owner = await this.iam.validate(token, context)
+      if (owner) {
+        ;[user, isKnown] = [owner.user, true]
+        await this.#ban([fingerprint], tokenBans(token, owner.expiresAt), progress)
+      }
+      hasRevokeCall = await this.iam.revoke(token, context)
+    } catch (error) {
+      if (isKnown) progress.failures.push(error)
+      else await this.#banUnconfirmed(token, error, progress)
+    }
+    progress.user ??= user
+    if (!isKnown && !this.loader.isFetching(fingerprint) && !this.cache.knows(fingerprint)) return
+
+    // Only now, so that a spelling which we cannot recognize is sent back to an IAM that refuses it.
+    const tags = user ? [fingerprint, userTag(user.id)] : [fingerprint]
+    await this.#announce({ tags, loggedOut: [fingerprint] }, progress)
+    const entries = await this.cache.entriesAnywhere(fingerprint)
+    const scoped = entries.filter(({ value }) => value.kind === 'verdict' && value.issuedToUs)
+    const bans = scoped.flatMap(({ value }) => tokenBans(value.token, value.expiresAt))
+    await this.#ban([], bans, progress)
+    try {
+      hasRevokeCall &&= await revokeEntries(scoped, context, this.iam, this.cache, this.settings)
+    } catch (error) {
+      progress.failures.push(error)
+    }
+    progress.revokedAtIam &&= hasRevokeCall
+  }
+
+  /** Says nothing if the bans are known. */
+  async #ban(tags: string[], bans: Ban[], progress: Progress): Promise<void> {
+    const fresh = bans.filter((ban) => !this.cache.revocations.hasBan(ban))
+    if (fresh.length > 0) await this.#announce({ tags, bans: fresh }, progress)
+  }
+
+  /** Nobody could say whether the token is real. */
+  async #banUnconfirmed(token: string, failure: unknown, progress: Progress): Promise<void> {
+    progress.failures.push(failure)
+    const fingerprint = fingerprintOf(token)
+    const bans: Ban[] = [
+      { fingerprint, kind: 'unconfirmed', issuedAt: 0, expiresAt: Date.now() + UNCONFIRMED_BAN_MS },
+    ]
+    if (this.#unconfirmed.minute.remainingMs === 0)
+      this.#unconfirmed = { count: 0, minute: new Deadline(60_000) }
+    if (++this.#unconfirmed.count <= UNCONFIRMED_ANNOUNCEMENTS_PER_MINUTE) {
+      await this.#ban([fingerprint], bans, progress)
+    } else {
+      this.cache.revocations.add({ tags: [], bans })
+      progress.announced &&= false
+    }
+  }
+
+  async #announce(revocation: Revocation, progress: Progress): Promise<void> {
+    const announced = await this.cache.revoke(revocation)
+    progress.announced &&= announced
+  }
+}
+
+function unscopedIn(entries: CacheEntry[]): UnscopedToken[] {
+  return entries.map(({ value }) => value).filter((value) => value.kind === 'unscoped')
+}
+
+/** A scoped token lasts at least as long as the token that it came from. */
+function bansFor(token: string, held: CacheEntry[]): Ban[] {
+  const expiresAt = held.reduce((latest, { value }) => Math.max(latest, value.expiresAt), 0)
+  return [...tokenBans(token, expiresAt), ...unscopedIn(held).map(({ idToken }) => idTokenBan(idToken))]
+}
+
+function tokenBans(token: string, expiresAt: number): Ban[] {
+  return fingerprintsOf(token).map((fingerprint) => ({
+    fingerprint,
+    kind: 'iam-token',
+    issuedAt: 0,
+    expiresAt,
+  }))
+}
+
+function idTokenBan(idToken: IdTokenRef): Ban {
+  return { ...idToken, kind: 'id-token' }
 }

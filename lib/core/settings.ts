@@ -10,6 +10,7 @@ import {
   knownOptions,
   mistake,
   numberIn,
+  text,
   textList,
   type Fields,
 } from '../model/checks'
@@ -39,6 +40,8 @@ export interface CoreOptions {
   allowedDomains?: readonly string[] | 'any'
   /** Also admit users without `OS-FEDERATION`. Default: `false`. */
   allowLocalUsers?: boolean
+  /** This app's type in the catalog. With it, `allowDelegated` routes enforce access rules instead of refusing them. */
+  serviceType?: string
   /** Ask for the service catalog. Default: `false`. */
   catalog?: boolean
   /** The longest that a request waits on the IAM, queueing and retries included. Default: 5000. */
@@ -63,6 +66,7 @@ export const CORE_OPTION_NAMES = [
   'allowInsecureHttp',
   'allowedDomains',
   'allowLocalUsers',
+  'serviceType',
   'catalog',
   'timeoutMs',
   'maxConcurrentCalls',
@@ -79,6 +83,7 @@ export interface Settings {
   allowInsecureHttp: boolean
   allowedDomains: readonly string[] | 'any' | undefined
   allowLocalUsers: boolean
+  serviceType: string | undefined
   catalog: boolean
   timeoutMs: number
   maxConcurrentCalls: number
@@ -108,6 +113,7 @@ export function parseSettings(options: Fields): Settings {
         ? allowedDomains
         : textList(allowedDomains, "allowedDomains, unless it is 'any',").sort(),
     allowLocalUsers: flag(options.allowLocalUsers, 'allowLocalUsers'),
+    serviceType: options.serviceType === undefined ? undefined : text(options.serviceType, 'serviceType'),
     catalog: flag(options.catalog, 'catalog'),
     timeoutMs: numberIn(timeoutMs, 'timeoutMs', 1, 600_000),
     maxConcurrentCalls: integerIn(maxConcurrentCalls, 'maxConcurrentCalls', 1, 10_000),

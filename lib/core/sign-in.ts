@@ -1,12 +1,15 @@
-import { rejectedToken } from '../iam/client'
+import type { CallContext } from '../iam/call-context'
+import { rejectedToken, type IamClient } from '../iam/client'
 import type { ScopeList } from '../iam/scope-list'
-import { isoTime } from '../model/time'
-import { checkFederated, checkToken, isAllowedDomain } from './admission'
 import { isText, knownOptions, mistake } from '../model/checks'
-import type { Context } from './context'
+import { Deadline } from '../model/deadline'
 import { invalidToken } from '../model/errors'
-import { digest, readToken } from '../model/token'
-import type { Trades } from './trades'
+import { isoTime } from '../model/time'
+import { fingerprintOf, readToken } from '../model/token'
+import { checkFederated, checkToken, isAllowedDomain, type AdmissionRules } from './admission'
+import type { Authenticator } from './authenticate'
+import type { Federation } from './federation'
+import type { Settings } from './settings'
 
 const MAX_SAML_LENGTH = 1_000_000
 
@@ -20,14 +23,21 @@ export interface FederatedToken {
 /** What an identity provider gave the user. */
 export type FederationInput = { idToken: string } | { samlResponse: string; identityProvider: string }
 
+interface Issued {
+  token: string
+  expiresAt: number
+}
+
 /** @internal The calls around sign-in, which give no verdict on a scope. */
 export class SignIn {
   constructor(
-    private readonly context: Context,
-    private readonly trades: Trades,
+    private readonly iam: IamClient,
+    private readonly authenticator: Authenticator,
+    private readonly federation: Federation,
+    private readonly settings: AdmissionRules & Pick<Settings, 'issuers' | 'timeoutMs'>,
   ) {}
 
-  async federate(input: unknown): Promise<FederatedToken> {
+  async federate(input: unknown, client: string): Promise<FederatedToken> {
     const isSaml = typeof input === 'object' && input !== null && 'samlResponse' in input
     const given = knownOptions(
       input,
@@ -35,64 +45,76 @@ export class SignIn {
       isSaml ? ['samlResponse', 'identityProvider'] : ['idToken'],
     )
     const { token, expiresAt } = await (isSaml
-      ? this.#withSaml(given.samlResponse, given.identityProvider)
-      : this.#withIdToken(given.idToken))
+      ? this.#withSaml(given.samlResponse, given.identityProvider, client)
+      : this.#withIdToken(given.idToken, client))
     return { token, expires_at: isoTime(expiresAt) }
   }
 
   async listScopes(value: unknown): Promise<ScopeList> {
-    const { iam, settings } = this.context
-    const deadline = this.context.deadline()
     const token = readToken(value)
-    const trade = this.trades.isIdToken(token)
-      ? await this.trades.load(token, digest(token), deadline)
-      : undefined
-    const { projects, domains } = await iam.listScopes(trade?.token ?? token, deadline)
+    const deadline = new Deadline(this.settings.timeoutMs)
+    const iamToken = (await this.authenticator.resolve(token, '', deadline))?.value.token ?? token
+    const context = this.authenticator.contextFor(fingerprintOf(iamToken), '', deadline)
+    const { projects, domains } = await this.iam.listScopes(iamToken, context)
     return {
-      projects: projects.filter((project) => isAllowedDomain(project.domain.id, settings)),
-      domains: domains.filter((domain) => isAllowedDomain(domain.id, settings)),
+      projects: projects.filter((project) => isAllowedDomain(project.domain.id, this.settings)),
+      domains: domains.filter((domain) => isAllowedDomain(domain.id, this.settings)),
     }
   }
 
   /** For a token that a browser brought back from WebSSO. */
-  async confirm(value: unknown, identityProvider: string): Promise<FederatedToken> {
+  async confirm(value: unknown, identityProvider: string, client: string): Promise<FederatedToken> {
     const token = readToken(value)
-    const facts = this.trades.isIdToken(token)
-      ? undefined
-      : await this.context.iam.validate(token, this.context.deadline())
+    if (this.federation.isIdToken(token)) throw rejectedToken()
+    const context = this.#contextFor(token, client)
+    await this.authenticator.resolve(token, client, context.deadline)
+    const facts = await this.iam.validate(token, context)
     if (!facts) throw rejectedToken()
     checkToken(facts, false)
     if (facts.scope || facts.user.identity_provider !== identityProvider) {
-      throw invalidToken("The token is not an unscoped one from this app's identity provider")
+      throw invalidToken(
+        "The token is not an unscoped one from this app's identity provider",
+        'If you came from the sign-in page, the operator should check identityProvider',
+      )
     }
     return { token, expires_at: isoTime(facts.expiresAt) }
   }
 
-  #withIdToken(value: unknown): Promise<{ token: string; expiresAt: number }> {
-    if (this.context.settings.issuers.length === 0)
+  async #withIdToken(value: unknown, client: string): Promise<Issued> {
+    if (this.settings.issuers.length === 0)
       throw mistake('idTokens', 'set before federate can take an idToken')
-    const token = readToken(value)
-    if (!this.trades.isIdToken(token)) throw invalidToken('The ID token is not a JWT')
-    return this.trades.load(token, digest(token), this.context.deadline())
+    const deadline = new Deadline(this.settings.timeoutMs)
+    const unscoped = await this.authenticator.resolve(readToken(value), client, deadline)
+    if (!unscoped)
+      throw invalidToken('The ID token is not a JWT', "Pass the provider's id_token, not its access token")
+    return unscoped.value
   }
 
-  async #withSaml(
-    response: unknown,
-    identityProvider: unknown,
-  ): Promise<{ token: string; expiresAt: number }> {
+  async #withSaml(response: unknown, identityProvider: unknown, client: string): Promise<Issued> {
     if (typeof identityProvider !== 'string' || !/^[\x21-\x7e]{1,255}$/.test(identityProvider)) {
       throw mistake('identityProvider', 'an id of printable ASCII characters')
     }
     if (!isText(response) || response.length > MAX_SAML_LENGTH || !/^[\w+/=\s-]+$/.test(response)) {
-      throw invalidToken('The SAML response is not base64 text of at most 1 MB')
+      throw invalidToken(
+        'The SAML response is not base64 text of at most 1 MB',
+        'Pass the form field SAMLResponse as it is',
+      )
     }
-    const issued = await this.context.iam.tradeSamlResponse(
+    const issued = await this.iam.federateSamlResponse(
       response,
       identityProvider,
-      this.context.deadline(),
+      this.#contextFor(response, client),
     )
     checkToken(issued, false)
-    checkFederated(issued, this.context.settings)
+    checkFederated(issued, this.settings)
     return issued
+  }
+
+  #contextFor(credential: string, client: string): CallContext {
+    return this.authenticator.contextFor(
+      fingerprintOf(credential),
+      client,
+      new Deadline(this.settings.timeoutMs),
+    )
   }
 }

@@ -1,6 +1,9 @@
-import { STATUS_CODES } from 'node:http'
+import { STATUS_CODES, type IncomingMessage, type ServerResponse } from 'node:http'
 import type { NextFunction, Response } from 'express'
 import { ScopedTokenError } from '../model/errors'
+
+/** Express middleware. Typed as a `RequestHandler`, it would widen the `req.params` of the route's other handlers. */
+export type Middleware = (req: IncomingMessage, res: ServerResponse, next: (error?: unknown) => void) => void
 
 /** Answers a refusal in Keystone's shape. Any other error is the app's, and goes to its error handler. */
 export function refuse(error: unknown, res: Response, next: NextFunction, failWithError: boolean): void {

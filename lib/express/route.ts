@@ -1,6 +1,6 @@
 import type { Request } from 'express'
 import { flag, isThenable, mistake, type Fields } from '../model/checks'
-import { toQuestion, type Question } from '../core/decider'
+import { scopeRequest, type ScopeRequest } from '../model/scope-request'
 import { parseScope, type RequestedScope, type Scope } from '../model/scope'
 import { parseMaxAgeMs, type Settings } from '../core/settings'
 
@@ -17,7 +17,7 @@ export interface VerdictOptions {
 }
 
 /** @internal */
-export type Route = (req: Request) => Question | PromiseLike<Question>
+export type Route = (req: Request) => ScopeRequest | PromiseLike<ScopeRequest>
 
 /** @internal Checks all that can be checked before a request comes. */
 export function defineRoute(scope: unknown, options: Fields, { allowedDomains }: Settings): Route {
@@ -36,13 +36,10 @@ export function defineRoute(scope: unknown, options: Fields, { allowedDomains }:
   }
 
   if (typeof scope !== 'function') {
-    const question = toQuestion(
-      { scope: scope === 'from-token' ? scope : parseScope(scope), allowDelegated },
-      maxAgeMs,
-    )
-    return () => question
+    const request = scopeRequest(scope === 'from-token' ? scope : parseScope(scope), allowDelegated, maxAgeMs)
+    return () => request
   }
-  const ask = (value: unknown): Question => toQuestion({ scope: parseScope(value), allowDelegated }, maxAgeMs)
+  const ask = (value: unknown): ScopeRequest => scopeRequest(parseScope(value), allowDelegated, maxAgeMs)
   return (req) => {
     const value = (scope as (req: Request) => unknown)(req)
     return isThenable(value) ? value.then(ask) : ask(value)

@@ -1,11 +1,8 @@
 import type { AuthenticateOptions } from 'passport'
 import { flag, isRecord, knownOptions, mistake, text, type Fields } from '../model/checks'
-import { Context } from '../core/context'
-import { Decider } from '../core/decider'
+import { createCore, type Core } from '../core/core'
 import { parseSettings, type Settings } from '../core/settings'
-import { SignIn } from '../core/sign-in'
-import { Trades } from '../core/trades'
-import { Doorkeeper } from './doorkeeper'
+import { Authorizer } from './authorize'
 import { OPTION_NAMES } from './options'
 import { defineRoute, type Route } from './route'
 import { parseTokenSources } from './token-sources'
@@ -14,14 +11,11 @@ import type { VerifyFunction } from './verify'
 export const STATE = Symbol('state')
 
 /** The insides of one strategy. */
-export interface State {
+export interface State extends Core {
   name: string
   scope: unknown
   failWithError: boolean
-  context: Context
-  trades: Trades
-  signIn: SignIn
-  doorkeeper: Doorkeeper
+  authorizer: Authorizer
   routeFor(options: AuthenticateOptions): Route
 }
 
@@ -36,23 +30,9 @@ export function createState(options: unknown, verify: unknown): State {
   if (scope !== undefined) defineRoute(scope, {}, settings)
 
   // Last, since it opens the store.
-  const context = new Context(settings)
-  const trades = new Trades(context)
-  return {
-    name,
-    scope,
-    failWithError,
-    context,
-    trades,
-    signIn: new SignIn(context, trades),
-    doorkeeper: new Doorkeeper(
-      context,
-      new Decider(context, trades),
-      tokenFrom,
-      verify as VerifyFunction | undefined,
-    ),
-    routeFor: passportRoutes(scope, settings),
-  }
+  const core = createCore(settings)
+  const authorizer = new Authorizer(core, tokenFrom, verify as VerifyFunction | undefined)
+  return { ...core, name, scope, failWithError, authorizer, routeFor: passportRoutes(scope, settings) }
 }
 
 /** Passport hands over the same options object on each request to a route, so each is checked once. */

@@ -1,20 +1,21 @@
-import type { Request, RequestHandler } from 'express'
+import type { Request, Response } from 'express'
 import type { AuthenticateOptions, StrategyCreatedStatic } from 'passport'
 import CustomStrategy from 'passport-custom'
 import { AuthInfo, type ScopedAuth } from '../core/auth-info'
 import { flag, isThenable, knownOptions, mistake, text, type Fields } from '../model/checks'
-import { toQuestion, type Question } from '../core/decider'
+import { scopeRequest, type ScopeRequest } from '../model/scope-request'
 import { challengeFor, copyOf, isRefusal, ScopedTokenError } from '../model/errors'
 import type { ScopedTokenStats } from '../model/events'
-import { Logout } from '../core/logout'
+import type { Admission } from '../core/authenticate'
 import { parseScope, type Scope } from '../model/scope'
 import { parseMaxAgeMs } from '../core/settings'
 import type { FederatedToken, FederationInput } from '../core/sign-in'
 import { readToken } from '../model/token'
 import type { ScopeList } from '../iam/scope-list'
-import type { Outcome } from './doorkeeper'
+import type { Outcome } from './authorize'
 import { REQUIRE_SCOPE_OPTION_NAMES, type RequireScopeOptions, type ScopedTokenOptions } from './options'
-import { asError, refuse } from './refuse'
+import { asError, refuse, type Middleware } from './refuse'
+import { noteRefusal } from './answer-refusals'
 import { defineRoute, type RouteScope } from './route'
 import { createState, STATE, type State } from './state'
 import type { VerifyFunction } from './verify'
@@ -43,19 +44,19 @@ export class ScopedTokenStrategy extends Base {
    * Middleware that admits a request to `scope`, sets `req.user` and `req.authInfo`, and answers refusals as JSON.
    * @throws when the scope is malformed, or comes from the request while `allowedDomains` is not set.
    */
-  requireScope(scope?: RouteScope, options?: RequireScopeOptions): RequestHandler {
+  requireScope(scope?: RouteScope, options?: RequireScopeOptions): Middleware {
     const state = this[STATE]
     const given = knownOptions(options, 'the options of requireScope', REQUIRE_SCOPE_OPTION_NAMES)
-    const route = defineRoute(scope === undefined ? state.scope : scope, given, state.context.settings)
+    const route = defineRoute(scope === undefined ? state.scope : scope, given, state.settings)
     const optional = flag(given.optional, 'optional')
     const failWithError = flag(given.failWithError, 'failWithError', state.failWithError)
     const property =
       given.assignProperty === undefined ? 'user' : text(given.assignProperty, 'assignProperty')
 
     return (req, res, next) => {
-      whenReady(state.doorkeeper.check(req, route, optional), next, (outcome) => {
+      whenReady(state.authorizer.authorize(req as Request, route, optional), next, (outcome) => {
         if (outcome && 'error' in outcome) {
-          refuse(outcome.error, res, next, failWithError)
+          refuse(outcome.error, res as Response, next, failWithError)
           return
         }
         // Under Express each request has a hidden class of its own, on which plain assignments are slower.
@@ -73,7 +74,7 @@ export class ScopedTokenStrategy extends Base {
     const state = this[STATE]
     let pending
     try {
-      pending = state.doorkeeper.check(req, state.routeFor(options), false)
+      pending = state.authorizer.authorize(req, state.routeFor(options), false)
     } catch (mistaken) {
       error(mistaken)
       return
@@ -82,6 +83,7 @@ export class ScopedTokenStrategy extends Base {
       if (outcome && 'user' in outcome) {
         withoutSessionByDefault(options, () => success(outcome.user as Express.User, outcome.authInfo))
       } else if (isRefusal(outcome?.error)) {
+        noteRefusal(req, outcome.error)
         // The first explicit status in a chain wins. 401 is the default, so a later strategy's 403 still can.
         fail(challengeFor(outcome.error.code), outcome.error.status === 403 ? 403 : undefined)
       } else {
@@ -98,15 +100,41 @@ export class ScopedTokenStrategy extends Base {
     const maxAgeMs = parseMaxAgeMs(
       knownOptions(options, 'the options of exchange', ['maxAgeSeconds']).maxAgeSeconds,
     )
-    const ask = (): Question => toQuestion({ scope: parseScope(scope), allowDelegated: false }, maxAgeMs)
-    const outcome = await this[STATE].doorkeeper.checkToken(token, ask)
-    if ('error' in outcome) throw outcome.error
-    return { user: AuthInfo.userOf(outcome.authInfo), authInfo: outcome.authInfo }
+    const { authenticator, authorizer } = this[STATE]
+    let request: ScopeRequest | undefined
+    try {
+      const checked = readToken(token)
+      request = scopeRequest(parseScope(scope), false, maxAgeMs)
+      return allowed(await authenticator.authenticate(checked, request), this[STATE])
+    } catch (error) {
+      throw authorizer.report(error, request)
+    }
+  }
+
+  /**
+   * For when a cloud API answers 401 to `authInfo.token`: exchanges again for the request's scope, replaces the
+   * cached verdict in all instances, and updates `req.authInfo`. `req.user` stays, and `verify` does not run.
+   * A token and scope get one new exchange in ten seconds, which all calls in that time share.
+   */
+  async refresh(req: object): Promise<ScopedAuth> {
+    const { refresher, authorizer, monitor } = this[STATE]
+    const refused = AuthInfo.admissionOf((req as Fields).authInfo, monitor)
+    if (!refused) throw mistake('the request given to refresh', 'one that this strategy has admitted')
+    try {
+      const auth = allowed(await refresher.refresh(refused, req), this[STATE])
+      Object.assign(req, { authInfo: auth.authInfo })
+      return auth
+    } catch (error) {
+      throw authorizer.report(error, refused.request)
+    }
   }
 
   /** Trades an ID token, or on OTC a SAML response, for an unscoped token. */
   federate(input: FederationInput): Promise<FederatedToken> {
-    return this[STATE].signIn.federate(input).catch(rethrowCopy)
+    const { signIn, authorizer } = this[STATE]
+    return signIn.federate(input, '').catch((error: unknown) => {
+      throw authorizer.report(error)
+    })
   }
 
   /** The projects and domains that the owner of an IAM token or ID token can pick, within `allowedDomains`. */
@@ -115,24 +143,27 @@ export class ScopedTokenStrategy extends Base {
   }
 
   /**
-   * Logs out: revokes the token and the scoped tokens held for it, and drops the user's cached verdicts.
-   * It rejects if the IAM could not be told, and is safe to repeat.
+   * Logs out: bans the token, revokes it and the scoped tokens held for it, and drops the user's cached verdicts.
+   * It rejects if the IAM could not be told. The ban holds then too, and calling it again makes progress.
    */
   async revoke(token: string): Promise<void> {
-    const { context, trades } = this[STATE]
-    await new Logout(context, trades).run(readToken(token)).catch(rethrowCopy)
+    await this[STATE].logout.revoke(readToken(token), '').catch(rethrowCopy)
   }
 
   /** A snapshot of the counters. */
   stats(): ScopedTokenStats {
-    const { monitor, vault } = this[STATE].context
-    return { ...monitor.counters, entries: vault.size }
+    const { monitor, cache } = this[STATE]
+    return { ...monitor.counters, entries: cache.size }
   }
 
-  /** Releases the strategy's sockets, timers and cache. The app's own agent and Redis client stay open. */
+  /**
+   * Releases the strategy's sockets, timers and cache, after up to two seconds for logouts that the store has
+   * not taken yet. The app's own agent and Redis client stay open.
+   */
   close(): Promise<void> {
-    this[STATE].context.close()
-    return Promise.resolve()
+    const { transport, cache } = this[STATE]
+    transport.close()
+    return cache.close()
   }
 }
 
@@ -145,6 +176,12 @@ export function getScopedAuth(req: object): ScopedAuth {
   const { authInfo } = req as Fields
   if (authInfo instanceof AuthInfo) return { user: AuthInfo.userOf(authInfo), authInfo }
   throw mistake('the request given to getScopedAuth', 'one that a ScopedTokenStrategy has admitted')
+}
+
+function allowed(admission: Admission, { monitor }: State): ScopedAuth {
+  const authInfo = new AuthInfo(admission, monitor)
+  monitor.allowed(admission.verdict.value.user, admission.request.scope, admission.source)
+  return { user: AuthInfo.userOf(authInfo), authInfo }
 }
 
 function whenReady(

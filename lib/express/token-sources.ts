@@ -38,7 +38,8 @@ export function fromCookie(name: string): TokenSource {
       pairs.filter((pair) => pair.startsWith(prefix)).map((pair) => pair.slice(prefix.length)),
     )
     // A sibling subdomain can plant a second cookie of the same name.
-    if (values.size > 1) throw invalidToken('The request has several token cookies')
+    if (values.size > 1)
+      throw invalidToken('The request has several token cookies', "Delete this site's cookies")
     const [value] = values
     // No token needs more decoding than this, and any other escape is then refused as a bad character.
     return value?.replace(/^"(.*)"$/, '$1').replace(/%(2B|2F|3D)/gi, decodeURIComponent)

@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Deadline } from '../model/deadline'
-import { hasReason, ScopedTokenError } from '../model/errors'
+import { hasReason, isOutage, Overload, ScopedTokenError, TokenFailure } from '../model/errors'
 import type { Monitor } from '../model/monitor'
+import type { CallContext } from './call-context'
 import { CallQueue } from './call-queue'
 import { Circuit } from './circuit'
 import { outageIn, retryAfterMs } from './error-body'
@@ -16,10 +17,7 @@ export interface CallLimits {
   maxQueuedCalls: number
 }
 
-/** We turned a call away although the IAM is well. That is no outage, so it earns no stale verdict. */
-export class Overload extends ScopedTokenError {}
-
-/** Gets an answer out of the IAM without piling on: a bounded queue, retries, and failing fast. */
+/** Gets an answer out of the IAM without piling on: a fair queue, retries, and failing fast. */
 export class Caller {
   readonly #queue: CallQueue
   readonly #circuit: Circuit
@@ -34,44 +32,64 @@ export class Caller {
     this.#circuit = new Circuit(() => this.#retry(probe, new Deadline(limits.timeoutMs), 1), monitor)
   }
 
-  async call(call: Call, deadline: Deadline, attempts = MAX_ATTEMPTS): Promise<Answer> {
+  async call(call: Call, context: CallContext, attempts = MAX_ATTEMPTS): Promise<Answer> {
+    const { deadline } = context
     if (this.#circuit.isOpen) await this.#circuit.awaitRecovery(deadline)
-    if (!(await this.#queue.enter(deadline))) {
+    const slot = await this.#queue.enter(context)
+    if (!slot) {
       const Kind = this.#circuit.isFailing ? ScopedTokenError : Overload
       throw new Kind(
         'iam_unavailable',
         'Too many requests are waiting for the identity service. Try again shortly.',
       )
     }
+    let wasRefused: boolean | undefined
     try {
       // The IAM may have gone down during the wait.
       if (this.#circuit.isOpen) await this.#circuit.awaitRecovery(deadline)
       const answer = await this.#retry(call, deadline, attempts)
       this.#circuit.succeeded()
+      wasRefused = answer.status >= 400
       return answer
     } catch (error) {
-      if (hasReason(error, 'iam_unavailable')) this.#circuit.failed()
+      if (error instanceof TokenFailure) wasRefused = true
+      if (isOutage(error)) this.#circuit.failed()
       throw error
     } finally {
-      this.#queue.leave()
+      slot.release(wasRefused)
     }
   }
 
   async #retry(call: Call, deadline: Deadline, attempts: number): Promise<Answer> {
     for (let attempt = 1; ; attempt++) {
       let pauseMs = FIRST_BACKOFF_MS * 2 ** (attempt - 1) * (0.5 + Math.random() / 2)
+      let failedWith500 = false
+      const startedWithMs = deadline.remainingMs
       try {
         const answer = await this.transport.send(call, deadline)
-        const outage = outageIn(answer)
+        // To DELETE, a 501 says that there is no such call.
+        const outage = call.method === 'DELETE' && answer.status === 501 ? undefined : outageIn(answer)
         if (!outage) return answer
+        failedWith500 = answer.status === 500 && call.name === 'exchange'
         pauseMs += retryAfterMs(answer)
         throw outage
       } catch (error) {
+        // After a 500, another attempt must leave time for the probe.
+        const reserveMs = failedWith500 ? 2 * (startedWithMs - deadline.remainingMs) : 0
         const worthRetrying =
           hasReason(error, 'iam_unavailable') && attempt < attempts && !this.#circuit.isOpen
-        if (!worthRetrying || pauseMs >= deadline.remainingMs) throw error
+        if (!worthRetrying || pauseMs + reserveMs >= deadline.remainingMs) {
+          throw failedWith500 && (await this.#circuit.servesOthers(deadline)) ? tokenFailure() : error
+        }
       }
       await sleep(pauseMs)
     }
   }
+}
+
+function tokenFailure(): TokenFailure {
+  return new TokenFailure(
+    'iam_unavailable',
+    'The identity service fails on this token (HTTP 500) while it serves others, as it does when one of your groups has been deleted. Sign in again to get a new token.',
+  )
 }

@@ -1,8 +1,8 @@
 import type { Deadline } from '../model/deadline'
-import { hasReason, retryAfterOf, unavailable } from '../model/errors'
+import { hasReason, retryAfterOf, unavailable, type ScopedTokenError } from '../model/errors'
 import type { Monitor } from '../model/monitor'
 
-const FAILURES_BEFORE_PROBE = 5
+const FAILURES_BEFORE_OPENING = 5
 const MAX_PAUSE_SECONDS = 30
 
 /**
@@ -13,10 +13,10 @@ export class Circuit {
   #failures = 0
   #open = false
   #nextProbeAt = 0
-  #probing: Promise<void> | undefined
+  #probing: Promise<boolean> | undefined
 
   constructor(
-    private readonly probe: () => Promise<unknown>,
+    private readonly send: () => Promise<unknown>,
     private readonly monitor: Monitor,
   ) {}
 
@@ -30,10 +30,14 @@ export class Circuit {
 
   /** While open, one caller per pause waits for a probe, and the others are turned away at once. */
   async awaitRecovery(deadline: Deadline): Promise<void> {
-    if (!this.#probing && performance.now() >= this.#nextProbeAt) await deadline.race(this.#startProbe())
+    if (!this.#probing && performance.now() >= this.#nextProbeAt) await deadline.race(this.#probe())
     if (!this.#open) return
     const pauseSeconds = Math.ceil((this.#nextProbeAt - performance.now()) / 1000)
     throw unavailable('The identity service is down', Math.max(1, pauseSeconds))
+  }
+
+  async servesOthers(deadline: Deadline): Promise<boolean> {
+    return !this.#open && deadline.race(this.#probe()).catch(() => false)
   }
 
   succeeded(): void {
@@ -42,24 +46,26 @@ export class Circuit {
   }
 
   failed(): void {
-    if (++this.#failures >= FAILURES_BEFORE_PROBE && !this.#open && !this.#probing) void this.#startProbe()
+    if (++this.#failures >= FAILURES_BEFORE_OPENING && !this.#open) void this.#probe()
   }
 
-  #startProbe(): Promise<void> {
-    this.#probing = this.probe()
+  /** Gives whether the IAM is well. Callers share a probe that is under way. */
+  #probe(): Promise<boolean> {
+    return (this.#probing ??= this.send()
       .then(
-        () => this.succeeded(),
-        (error: unknown) => {
-          if (!hasReason(error, 'iam_unavailable')) this.succeeded()
-          else if (this.isFailing) this.#pause(retryAfterOf(error))
-        },
+        () => undefined,
+        (error: unknown) => (hasReason(error, 'iam_unavailable') ? error : undefined),
       )
-      .finally(() => (this.#probing = undefined))
-    return this.#probing
+      .then((outage) => {
+        this.#probing = undefined
+        if (!outage) this.succeeded()
+        else if (this.#failures >= FAILURES_BEFORE_OPENING) this.#pause(outage)
+        return !outage
+      }))
   }
 
-  #pause(seconds: number): void {
-    this.#nextProbeAt = performance.now() + Math.min(seconds, MAX_PAUSE_SECONDS) * 1000
+  #pause(outage: ScopedTokenError): void {
+    this.#nextProbeAt = performance.now() + Math.min(retryAfterOf(outage), MAX_PAUSE_SECONDS) * 1000
     this.#setOpen(true)
   }
 

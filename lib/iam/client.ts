@@ -1,14 +1,16 @@
-import type { Deadline } from '../model/deadline'
-import { badResponse, invalidToken, type ScopedTokenError } from '../model/errors'
+import { badResponse, invalidToken, ScopedTokenError } from '../model/errors'
 import type { Monitor } from '../model/monitor'
 import type { Scope } from '../model/scope'
 import { isWellFormed } from '../model/token'
+import type { CallContext } from './call-context'
 import { Caller, type CallLimits } from './caller'
-import { isIamRefusal } from './error-body'
+import { isIamRefusal, isMfaReceipt } from './error-body'
 import { unusable } from './fields'
 import { parseScopeList, type ScopeList } from './scope-list'
 import { parseTokenBody, type TokenFacts } from './token-body'
 import type { Answer, Call, Transport } from './transport'
+
+const JSON_BODY = { 'Content-Type': 'application/json;charset=utf8' }
 
 export interface IssuedToken extends TokenFacts {
   token: string
@@ -37,64 +39,89 @@ export class IamClient {
   }
 
   /** No status tells a bad token from a bad scope on every cloud; `validate` does. */
-  async exchange(token: string, scope: Scope, deadline: Deadline): Promise<IssuedToken | undefined> {
-    const answer = await this.#caller.call(this.#exchangeCall(token, scope), deadline)
+  async exchange(token: string, scope: Scope, context: CallContext): Promise<IssuedToken | undefined> {
+    const answer = await this.#caller.call(this.#exchangeCall(token, scope), context)
+    if (isMfaReceipt(answer)) {
+      throw invalidToken(
+        'The identity service asks for another factor (MFA)',
+        'Sign in with all the factors that your account requires',
+      )
+    }
     return isIamRefusal(answer) || answer.status === 413 ? undefined : issuedToken(answer)
   }
 
-  async validate(token: string, deadline: Deadline): Promise<TokenFacts | undefined> {
+  async validate(token: string, context: CallContext): Promise<TokenFacts | undefined> {
     // Keystone hides a token with access rules unless asked this way. We want to see it, to say why we refuse.
     const headers = { ...aboutItself(token), 'OpenStack-Identity-Access-Rules': '1.0' }
     const answer = await this.#caller.call(
       { name: 'validate', method: 'GET', url: this.#tokensUrl, headers },
-      deadline,
+      context,
     )
     if (answer.status === 200) return parseTokenBody(answer.body)
     if (refusesHeader(answer, token)) return undefined
     throw unexpected(answer)
   }
 
-  /** Resolves once the token no longer works, whether or not it did before. */
-  async revoke(token: string, deadline: Deadline): Promise<void> {
+  /** Gives true once the token no longer works, whether or not it did, and false if the IAM has no such call. */
+  async revoke(token: string, context: CallContext): Promise<boolean> {
     const url = `${this.settings.baseUrl}/v3/auth/tokens`
     const answer = await this.#caller.call(
       { name: 'revoke', method: 'DELETE', url, headers: aboutItself(token) },
-      deadline,
+      context,
     )
-    if (answer.status === 204) return
-    if (!refusesHeader(answer, token)) throw unexpected(answer)
-    // A refusal may mean "dead already", or a policy that forbids revoking.
-    if (await this.validate(token, deadline))
-      throw badResponse('The identity service would not revoke the token')
+    if (answer.status === 204) return true
+    if (!refusesHeader(answer, token) && !isNoSuchCall(answer)) throw unexpected(answer)
+    // Either may also mean "dead already".
+    if (!(await this.validate(token, context))) return true
+    if (isNoSuchCall(answer)) return false
+    throw badResponse('The identity service would not revoke the token')
   }
 
-  async listScopes(token: string, deadline: Deadline): Promise<ScopeList> {
+  async listScopes(token: string, context: CallContext): Promise<ScopeList> {
     const list = async (kind: string): Promise<string> => {
-      const url = `${this.settings.baseUrl}/v3/auth/${kind}`
-      const headers = { 'X-Auth-Token': token }
-      const answer = await this.#caller.call({ name: 'list_scopes', method: 'GET', url, headers }, deadline)
+      let answer = await this.#get(`auth/${kind}`, token, context)
+      const wasRefused = refusesHeader(answer, token)
+      // OTC documents only these paths for an unscoped token.
+      if (wasRefused || isNoSuchCall(answer))
+        answer = await this.#get(`OS-FEDERATION/${kind}`, token, context)
       if (answer.status === 200) return answer.body
-      if (!refusesHeader(answer, token) || (await this.validate(token, deadline))) throw unexpected(answer)
-      throw rejectedToken()
+      const mayBeDead = wasRefused || refusesHeader(answer, token)
+      throw mayBeDead && !(await this.validate(token, context)) ? rejectedToken() : unexpected(answer)
     }
     return parseScopeList(await list('projects'), await list('domains'))
   }
 
-  async tradeIdToken(
+  /** A POST on behalf of the token's owner, for the calls of optional entry points. `path` starts at the root. */
+  post(name: Call['name'], path: string, token: string, body: object, context: CallContext): Promise<Answer> {
+    const url = this.settings.baseUrl + path
+    const headers = { ...JSON_BODY, 'X-Auth-Token': token }
+    return this.#caller.call({ name, method: 'POST', url, headers, body: JSON.stringify(body) }, context)
+  }
+
+  async federateIdToken(
     idToken: string,
     { identityProvider, protocol }: { identityProvider: string; protocol: string },
-    deadline: Deadline,
+    context: CallContext,
   ): Promise<IssuedToken> {
     const url = `${this.settings.baseUrl}/v3/${federationPath(identityProvider, protocol)}/auth`
     const headers = { Authorization: `Bearer ${idToken}` }
-    const answer = await this.#caller.call({ name: 'federate', method: 'POST', url, headers }, deadline)
-    return federatedToken(answer, 'ID token')
+    const answer = await this.#caller.call({ name: 'federate', method: 'POST', url, headers }, context)
+    if (isTooLong(answer, idToken)) {
+      throw new ScopedTokenError(
+        'iam_bad_response',
+        `The web server of the identity service turned away an ID token of ${idToken.length} characters (HTTP ${answer.status}). The operator should raise its limit on headers, or have the provider put fewer groups in the token.`,
+      )
+    }
+    // We have verified it, so a new one would fare no better.
+    const advice =
+      'The operator should check identityProvider, protocol and the mapping; DEBUG shows the cause'
+    return federatedToken(answer, 'ID token', advice)
   }
 
-  async tradeSamlResponse(
+  async federateSamlResponse(
     samlResponse: string,
     identityProvider: string,
-    deadline: Deadline,
+    context: CallContext,
   ): Promise<IssuedToken> {
     const call: Call = {
       name: 'federate',
@@ -104,7 +131,16 @@ export class IamClient {
       body: new URLSearchParams({ SAMLResponse: samlResponse }).toString(),
     }
     // An assertion may be good for one use, and then a retry would turn an outage into a 401.
-    return federatedToken(await this.#caller.call(call, deadline, 1), 'SAML response')
+    const advice =
+      'Sign in again; if that fails too, the operator should check the identity provider and its mapping'
+    return federatedToken(await this.#caller.call(call, context, 1), 'SAML response', advice)
+  }
+
+  #get(path: string, token: string, context: CallContext): Promise<Answer> {
+    const url = `${this.settings.baseUrl}/v3/${path}`
+    // OTC requires the content type even without a body.
+    const headers = { ...JSON_BODY, 'X-Auth-Token': token }
+    return this.#caller.call({ name: 'list_scopes', method: 'GET', url, headers }, context)
   }
 
   #exchangeCall(token: string, asked: Scope): Call {
@@ -113,7 +149,7 @@ export class IamClient {
       name: 'exchange',
       method: 'POST',
       url: this.#tokensUrl,
-      headers: { 'Content-Type': 'application/json;charset=utf8' },
+      headers: JSON_BODY,
       body: JSON.stringify({ auth: { identity: { methods: ['token'], token: { id: token } }, scope } }),
     }
   }
@@ -131,9 +167,17 @@ function aboutItself(token: string): Record<string, string> {
   return { 'X-Auth-Token': token, 'X-Subject-Token': token }
 }
 
+export function refusesHeader(answer: Answer, token: string): boolean {
+  return isIamRefusal(answer) || isTooLong(answer, token)
+}
+
 /** The web server in front turns an overlong header away in its own words. Such a token is of no use there. */
-function refusesHeader(answer: Answer, token: string): boolean {
-  return isIamRefusal(answer) || (token.length > 4000 && [400, 413, 431].includes(answer.status))
+function isTooLong(answer: Answer, token: string): boolean {
+  return token.length > 4000 && [400, 413, 431].includes(answer.status) && !isIamRefusal(answer)
+}
+
+export function isNoSuchCall({ status }: Answer): boolean {
+  return [404, 405, 501].includes(status)
 }
 
 function issuedToken(answer: Answer): IssuedToken {
@@ -144,13 +188,13 @@ function issuedToken(answer: Answer): IssuedToken {
 }
 
 /** Here the web server's own HTML counts as a refusal, since it is the one that checks the assertion. */
-function federatedToken(answer: Answer, kind: string): IssuedToken {
+function federatedToken(answer: Answer, kind: string, advice: string): IssuedToken {
   if ([400, 401, 403, 413, 431].includes(answer.status))
-    throw invalidToken(`The identity service rejected the ${kind}`)
+    throw invalidToken(`The identity service rejected the ${kind}`, advice)
   return issuedToken(answer)
 }
 
-function unexpected({ status }: Answer): ScopedTokenError {
+export function unexpected({ status }: Answer): ScopedTokenError {
   const detail =
     status >= 300 && status < 400 ? 'a redirect, which is never followed' : 'which is not usable here'
   return badResponse(`The identity service answered HTTP ${status}, ${detail}`)

@@ -14,12 +14,20 @@ export function isIamRefusal(answer: Answer): boolean {
   return code !== undefined && !NOT_ABOUT_THE_TOKEN.test(code)
 }
 
+/** Keystone's answer when the user's rules ask for another factor. It has no `error`. */
+export function isMfaReceipt({ status, headers, body }: Answer): boolean {
+  return status === 401 && ('openstack-auth-receipt' in headers || isRecord(parseJsonObject(body)?.receipt))
+}
+
 /** The error for an answer that says "not now", or undefined for any other. */
 export function outageIn(answer: Answer): ScopedTokenError | undefined {
   const { status } = answer
   if (status < 400) return undefined
-  const throttled = status === 429 || THROTTLED.test(errorCodeOf(answer) ?? '')
-  if (!throttled && status < 500 && status !== 408) return undefined
+  const code = errorCodeOf(answer)
+  const throttled = status === 429 || THROTTLED.test(code ?? '')
+  // OTC says 410 while a region fails over.
+  const failing = status >= 500 || status === 408 || (status === 410 && code !== undefined)
+  if (!throttled && !failing) return undefined
   const problem = `The identity service is ${throttled ? 'throttling this app' : 'failing'} (HTTP ${status})`
   return unavailable(problem, Math.max(1, Math.ceil(retryAfterMs(answer) / 1000)))
 }

@@ -10,10 +10,13 @@ export interface ScopeList {
 /** @internal */
 export function parseScopeList(projectsBody: string, domainsBody: string): ScopeList {
   return {
-    projects: enabledItems(projectsBody, 'projects').map((project) => ({
-      ...readNamed(project, 'projects[]'),
-      domain: { id: readText(project.domain_id, 'projects[].domain_id') },
-    })),
+    projects: enabledItems(projectsBody, 'projects')
+      // Keystone also lists domains that act as projects. They belong to no domain.
+      .filter((project) => project.is_domain !== true)
+      .map((project) => ({
+        ...readNamed(project, 'projects[]'),
+        domain: { id: readText(project.domain_id, 'projects[].domain_id') },
+      })),
     domains: enabledItems(domainsBody, 'domains').map((domain) => readNamed(domain, 'domains[]')),
   }
 }

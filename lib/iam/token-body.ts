@@ -1,6 +1,7 @@
+import type { AccessRule } from '../model/access-rules'
 import type { CatalogEndpoint, CatalogService } from '../model/catalog'
 import { isRecord, type Fields } from '../model/checks'
-import type { GrantedScope, ScopedUser } from '../model/user'
+import type { GrantedScope, Identity, ScopedUser } from '../model/user'
 import {
   isUnset,
   readJson,
@@ -16,7 +17,7 @@ import { isoTime } from '../model/time'
 
 /** What the IAM says about a token. */
 export interface TokenFacts {
-  user: Omit<ScopedUser, 'roles' | 'scope' | 'expires_at'>
+  user: Identity
   /** Null for an unscoped token and for a system-scoped one. */
   scope: GrantedScope | null
   roles: string[]
@@ -26,7 +27,8 @@ export interface TokenFacts {
   passwordExpiresAt: string | null
   catalog: CatalogService[]
   delegated: boolean
-  hasAccessRules: boolean
+  /** Undefined when the token is unrestricted. An empty list allows nothing. */
+  accessRules: AccessRule[] | undefined
 }
 
 const DELEGATION_FIELDS = [
@@ -44,12 +46,13 @@ export function parseTokenBody(body: string): TokenFacts {
   const scope = readScope(token)
   const methods = readList(token.methods, 'token.methods', readText)
   const credential = token.application_credential
+  const federation = readFederation(user['OS-FEDERATION'])
   return {
     user: {
       id: readText(user.id, 'token.user.id'),
       name: readText(user.name, 'token.user.name'),
       domain: readMaybeNamed(user.domain, 'token.user.domain'),
-      ...readFederation(user['OS-FEDERATION']),
+      ...federation,
     },
     scope,
     // By name alone: nearly every role on OTC has the id "0".
@@ -61,9 +64,19 @@ export function parseTokenBody(body: string): TokenFacts {
     catalog: readList(token.catalog ?? [], 'token.catalog', readService),
     delegated:
       DELEGATION_FIELDS.some((field) => !isUnset(token[field])) ||
-      methods.some((method) => DELEGATION_METHOD.test(method)),
-    hasAccessRules: isRecord(credential) && !isUnset(credential.access_rules),
+      methods.some((method) => DELEGATION_METHOD.test(method)) ||
+      // Keystone, which alone has audit ids, names the first method in every child. OTC need not.
+      (hidesItsOrigin(federation, methods) && (methods.length === 0 || 'audit_ids' in token)),
+    accessRules:
+      isRecord(credential) && !isUnset(credential.access_rules)
+        ? readList(credential.access_rules, 'token.application_credential.access_rules', readAccessRule)
+        : undefined,
   }
+}
+
+/** A local user's token that names no way of signing in. An unmarked EC2 token and its children look so. */
+export function hidesItsOrigin(user: Pick<Identity, 'identity_provider'>, methods: string[]): boolean {
+  return user.identity_provider === null && methods.every((method) => method === 'token')
 }
 
 function readScope({ project, domain, system }: Fields): GrantedScope | null {
@@ -103,6 +116,15 @@ function readRoleName(value: unknown, path: string): string {
 
 function readOptionalTime(value: unknown, path: string): string | null {
   return isUnset(value) ? null : isoTime(readTime(value, path))
+}
+
+function readAccessRule(value: unknown, path: string): AccessRule {
+  const rule = readObject(value, path)
+  return {
+    service: readText(rule.service, `${path}.service`),
+    method: readText(rule.method, `${path}.method`),
+    path: readText(rule.path, `${path}.path`),
+  }
 }
 
 function readService(value: unknown, path: string): CatalogService {

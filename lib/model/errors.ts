@@ -1,4 +1,5 @@
 import { mistake } from './checks'
+import type { Identity } from './user'
 
 const STATUS_BY_REASON = {
   invalid_scope: 400,
@@ -37,6 +38,30 @@ export class ScopedTokenError extends Error {
   }
 }
 
+/** @internal A refusal of someone whom the IAM knows. The user and the evidence stay off the public error. */
+export class Denial extends ScopedTokenError {
+  constructor(
+    reason: Reason,
+    message: string,
+    readonly user: Identity,
+    /** For the trace: what was expected, and what was found. */
+    readonly evidence?: object,
+  ) {
+    super(reason, message)
+  }
+}
+
+/** @internal We turned a call away although the IAM is well. */
+export class Overload extends ScopedTokenError {}
+
+/** @internal The IAM fails on one token and serves others. Keystone does once a group in the token is deleted. */
+export class TokenFailure extends ScopedTokenError {}
+
+/** @internal Only an outage earns a stale verdict. */
+export function isOutage(error: unknown): boolean {
+  return hasReason(error, 'iam_unavailable') && !(error instanceof Overload || error instanceof TokenFailure)
+}
+
 /** @internal */
 export function challengeFor(reason: Reason): string {
   if (reason === 'missing_token') return `Bearer reason="${reason}"`
@@ -66,8 +91,13 @@ export function hasReason(error: unknown, reason: Reason): error is ScopedTokenE
 }
 
 /** @internal */
-export function invalidToken(problem: string): ScopedTokenError {
-  return new ScopedTokenError('invalid_token', `${problem}. Sign in again to get a new token.`)
+export function invalidToken(problem: string, advice = 'Sign in again to get a new token'): ScopedTokenError {
+  return new ScopedTokenError('invalid_token', `${problem}. ${advice}.`)
+}
+
+/** @internal */
+export function loggedOut(): ScopedTokenError {
+  return invalidToken('The token was used to log out')
 }
 
 /** @internal */

@@ -30,7 +30,15 @@ export type ScopedTokenEvent =
   | {
       /** One HTTP request to the IAM or to an issuer of ID tokens. A retry is a call of its own. */
       type: 'iam_call'
-      call: 'exchange' | 'validate' | 'revoke' | 'list_scopes' | 'federate' | 'keys' | 'probe'
+      call:
+        | 'exchange'
+        | 'validate'
+        | 'revoke'
+        | 'list_scopes'
+        | 'federate'
+        | 'temporary_credentials'
+        | 'keys'
+        | 'probe'
       /** Null when no complete answer came. */
       status: number | null
       durationMs: number
@@ -45,6 +53,20 @@ export type ScopedTokenEvent =
       /** The shared store failed. Requests are served without it. */
       type: 'store_error'
       message: string
+    }
+  | {
+      /** The shared store works again. */
+      type: 'store_recovered'
+    }
+  | {
+      /** A call of `revoke` ended, whether it resolved or not. */
+      type: 'logout'
+      /** Null when neither the IAM nor the cache knew the token. */
+      user: EventUser | null
+      /** False when the IAM still takes the token or one of its scoped tokens, or may do so. */
+      revokedAtIam: boolean
+      /** Whether the shared store has the logout by now; null without a store. */
+      announced: boolean | null
     }
 
 /** Counters since the strategy was made, and the present size of its cache. */

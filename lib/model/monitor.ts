@@ -1,11 +1,9 @@
-import createDebug from 'debug'
 import { isThenable } from './checks'
-import type { ScopedTokenError } from './errors'
+import { Denial, type ScopedTokenError } from './errors'
 import type { EventUser, ScopedTokenEvent, ScopedTokenStats } from './events'
 import type { Scope } from './scope'
-import type { ScopedUser } from './user'
-
-const debug = createDebug('passport-scoped-token')
+import { trace } from './trace'
+import type { Identity, ScopedUser } from './user'
 
 type Asked = Scope | 'from-token' | null
 type EventOf<Type> = Omit<Extract<ScopedTokenEvent, { type: Type }>, 'type'>
@@ -29,19 +27,26 @@ export class Monitor {
     this.counters.allowed++
     if (source === 'cache') this.counters.cacheHits++
     if (source === 'stale') this.counters.staleHits++
-    if (!this.listener && !debug.enabled) return
+    if (!this.listener && !trace.enabled) return
     this.#emit({ type: 'verdict', allowed: true, reason: null, ...subject(user, scope), source })
   }
 
-  refused(error: ScopedTokenError, user: EventUser | undefined, scope: Asked): void {
+  refused(error: ScopedTokenError, scope: Asked = null): void {
     this.counters[error.status < 500 ? 'refused' : 'failed']++
-    const about = subject(user, scope)
-    this.#emit({ type: 'verdict', allowed: false, reason: error.code, ...about, source: null }, error.message)
+    const denial = error instanceof Denial ? error : undefined
+    const about = subject(denial?.user, scope)
+    this.#emit(
+      { type: 'verdict', allowed: false, reason: error.code, ...about, source: null },
+      explain(error, denial && { groups: groupIdsOf(denial.user), ...denial.evidence }),
+    )
   }
 
   guardRefused(error: ScopedTokenError, user: ScopedUser): void {
     const event = { reason: error.code, user: eventUser(user), scope: copyScope(user.scope) }
-    this.#emit({ type: 'guard_refusal', ...event }, error.message)
+    this.#emit(
+      { type: 'guard_refusal', ...event },
+      explain(error, { groups: groupIdsOf(user), roles: user.roles }),
+    )
   }
 
   iamCall(call: EventOf<'iam_call'>): void {
@@ -58,8 +63,16 @@ export class Monitor {
     this.#emit({ type: 'store_error', message })
   }
 
+  storeRecovered(): void {
+    this.#emit({ type: 'store_recovered' })
+  }
+
+  logout(user: EventUser | undefined, outcome: Omit<EventOf<'logout'>, 'user'>): void {
+    this.#emit({ type: 'logout', user: user ? eventUser(user) : null, ...outcome })
+  }
+
   #emit(event: ScopedTokenEvent, explanation = ''): void {
-    debug('%j %s', event, explanation)
+    trace('%j %s', event, explanation)
     try {
       const result = this.listener?.(event)
       if (isThenable(result)) result.then(undefined, listenerFailed)
@@ -69,8 +82,17 @@ export class Monitor {
   }
 }
 
+/** As JSON, so that names from the IAM cannot break the line. */
+function explain({ message }: ScopedTokenError, evidence: object | undefined): string {
+  return evidence && trace.enabled ? `${message} ${JSON.stringify(evidence)}` : message
+}
+
+function groupIdsOf({ groups }: Identity): string[] {
+  return groups.map(({ id }) => id)
+}
+
 function listenerFailed(): void {
-  debug('onEvent threw, which is ignored')
+  trace('onEvent threw, which is ignored')
 }
 
 // Listeners get copies, so that none can change a route's scope or a cached user.

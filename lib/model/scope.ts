@@ -74,6 +74,6 @@ function refersTo(ref: DomainRef, target: Named): boolean {
 }
 
 /** @internal */
-export function domainIdOf(scope: GrantedScope): string {
-  return 'project' in scope ? scope.project.domain.id : scope.domain.id
+export function domainOf(scope: GrantedScope): Named {
+  return 'project' in scope ? scope.project.domain : scope.domain
 }

@@ -25,6 +25,9 @@ export interface ScopedUser {
   expires_at: string
 }
 
+/** @internal Who someone is, in any scope. */
+export type Identity = Omit<ScopedUser, 'roles' | 'scope' | 'expires_at'>
+
 /** @internal A deep copy. It runs on every request, where `structuredClone` would cost more than all else. */
 export function copyUser(user: ScopedUser): ScopedUser {
   const { scope } = user

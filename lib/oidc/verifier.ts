@@ -17,8 +17,8 @@ const LAST_DATE_MS = 8.64e15
 
 interface VerifiedIdToken {
   issuer: IdTokenIssuer
-  /** `family` is a hash of the signed part, since a signature can be spelled in several ways. */
-  ref: { family: string; issuedAt: number; expiresAt: number }
+  /** `fingerprint` is a hash of the signed part, since a signature can be spelled in several ways. */
+  ref: { fingerprint: string; issuedAt: number; expiresAt: number }
 }
 
 /** Checks ID tokens before the IAM hears of them. It loads jose only if there is an issuer. */
@@ -66,8 +66,8 @@ export class IdTokenVerifier {
     // No tolerance here: the user must not outlast the token, so a late one would admit nobody.
     const expiresAt = Math.min((payload.exp ?? 0) * 1000, LAST_DATE_MS)
     if (expiresAt <= Date.now()) throw expired(attempt)
-    const family = digest(token.slice(0, token.lastIndexOf('.')))
-    return { issuer, ref: { family, issuedAt: (payload.iat ?? 0) * 1000, expiresAt } }
+    const fingerprint = digest(token.slice(0, token.lastIndexOf('.')))
+    return { issuer, ref: { fingerprint, issuedAt: (payload.iat ?? 0) * 1000, expiresAt } }
   }
 }
 

@@ -1,146 +1,141 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Held, Notice } from '../cache/holding'
-import type { Checked, SharedCache, SharedLoad, StoreContext } from '../cache/store'
-import { withTimeout, type Send } from './connection'
-import { NoticeLog, type Place } from './notice-log'
-import { WRITE_ENTRY } from './scripts'
+import type { CacheEntry } from '../cache/entry'
+import type { Revocation, Revocations } from '../cache/revocations'
+import type { SharedCache, SharedLoad, StoreSettings } from '../cache/store'
+import { Deadline } from '../model/deadline'
+import { BanKeys } from './ban-keys'
+import type { Adapter } from './client'
+import { Connection, within } from './connection'
+import { Entries } from './entries'
+import { Lock } from './lock'
+import { RevocationLog } from './revocation-log'
 import { Sealer } from './sealer'
 
-const MAX_COMMAND_MS = 250
-const MAX_LEASE_MS = 1000
+const POLL_MS = 250
 const WAIT_MS = 25
-const MAX_CLOCK_SKEW_MS = 2000
-const GAVE_UP = 'gave-up'
+const MAX_LEASE_MS = 1000
+const FAIL_CLOSED_AGE_MS = 1000
+const FLUSH_ON_CLOSE_MS = 2000
 
-type Stored = Checked & Place
+export interface RedisSettings extends StoreSettings {
+  client: Adapter
+  secret: Buffer
+  prefix: string
+  failClosed: boolean
+}
 
-/** Entries in Redis, and the lock under which one instance exchanges for all. */
+/** Keeps one instance in step with Redis, and has one of them ask the IAM for all. */
 export class RedisCache implements SharedCache {
-  readonly #send: Send
+  readonly #connection: Connection
   readonly #sealer: Sealer
-  readonly #log: NoticeLog
-  readonly #leaseMs: number
+  readonly #log: RevocationLog
+  readonly #entries: Entries
+  readonly #banKeys: BanKeys
+  readonly #timer = setInterval(() => void this.#sync(), POLL_MS).unref()
+  #syncing: Promise<void> | undefined
 
   constructor(
-    send: Send,
-    secret: Buffer,
-    prefix: string,
-    private readonly context: StoreContext,
+    private readonly settings: RedisSettings,
+    private readonly revocations: Revocations,
+    onLogout: (fingerprint: string) => void,
   ) {
-    // Shares of the timeout, so that a frozen Redis or a dead lock holder leaves time to ask the IAM.
-    this.#send = withTimeout(send, Math.min(MAX_COMMAND_MS, context.timeoutMs / 4))
-    this.#leaseMs = Math.ceil(Math.min(MAX_LEASE_MS, context.timeoutMs / 3))
-    this.#sealer = new Sealer(secret, context.baseUrl, prefix)
-    this.#log = new NoticeLog(this.#send, this.#sealer, context)
+    this.#connection = new Connection(settings.client, settings.timeoutMs, settings.monitor)
+    this.#sealer = new Sealer(settings.secret, settings.baseUrl, settings.prefix)
+    this.#banKeys = new BanKeys(this.#connection, this.#sealer)
+    this.#log = new RevocationLog(this.#connection, this.#sealer, {
+      heard: (revocation) => {
+        revocations.add(revocation)
+        revocation.loggedOut?.forEach(onLogout)
+      },
+      missed: () => revocations.revokeAll(),
+      lost: () => {
+        this.#banKeys.writeLater(revocations.bans)
+        if (settings.failClosed) revocations.revokeAll()
+      },
+      resending: ({ bans = [] }) => this.#banKeys.writeLater(bans),
+    })
+    this.#entries = new Entries(this.#connection, this.#sealer, this.#log, settings.rules)
   }
 
-  get inSync(): boolean {
-    return this.#log.inSync
+  get maxTrustedAgeMs(): number {
+    return this.settings.failClosed && !this.#log.inSync ? FAIL_CLOSED_AGE_MS : Infinity
   }
 
-  async catchUp(): Promise<void> {
-    if (!this.#log.isDown) await this.#log.sync()
-  }
-
-  async load(load: SharedLoad): Promise<Checked | undefined> {
-    const name = this.#sealer.name('entry', this.context.rules, load.key)
-    const lock = this.#sealer.name('lock', name)
-    const { offer, deadline } = load
-    const look = async (): Promise<Checked | undefined> => {
-      const stored = await this.#read(name)
-      return stored && this.#isLive(stored) && offer?.(stored) ? stored : undefined
+  async load(load: SharedLoad): Promise<CacheEntry | undefined> {
+    const { key, accept, deadline } = load
+    if (!this.#log.inSync && !this.#connection.isDown) await within(this.#connection.commandMs, this.#sync())
+    const look = async (): Promise<CacheEntry | undefined> => {
+      const stored = await this.read(key)
+      return stored && accept?.(stored) ? stored : undefined
     }
+    const leaseMs = Math.ceil(Math.min(MAX_LEASE_MS, deadline.timeoutMs / 3))
+    const lock = new Lock(this.#connection, this.#sealer.name('lock', this.#entries.nameOf(key)), leaseMs)
 
-    while (offer && !this.#log.isDown) {
+    // The other half of the time is for asking ourselves, since the holder may be stuck where we are not.
+    while (accept && this.#log.inSync && deadline.remainingMs > deadline.timeoutMs / 2) {
       const found = await look()
       if (found) return found
-      if (await this.#try('SET', lock, 'busy', 'NX', 'PX', String(this.#leaseMs))) {
-        // The last holder may have finished between the look and the lock.
-        return this.#holding(lock, async () => (await look()) ?? this.#produce(name, load))
-      }
-      // After a refusal or a failure the waiters ask side by side, not one after the other.
-      if ((await this.#try('GET', lock)) === GAVE_UP) break
-      if (deadline.remainingMs <= WAIT_MS) throw deadline.error()
+      const state = await lock.acquire()
+      // The last holder may have finished between the look and the lock.
+      if (state === 'ours') return lock.holdDuring(async () => (await look()) ?? this.#fetch(load))
+      if (state === 'useless') break
       await sleep(WAIT_MS)
     }
-    return this.#produce(name, load)
+    return this.#fetch(load)
   }
 
-  async held(family: string): Promise<{ value: Held; live: boolean }[]> {
-    const names = await this.#try('SMEMBERS', this.#sealer.name('held', family))
-    const entries = await Promise.all(
-      [...((names ?? []) as Iterable<string>)].map((name) => this.#read(name)),
-    )
-    return entries.flatMap((stored) =>
-      stored?.value.families.includes(family) ? { value: stored.value, live: this.#isLive(stored) } : [],
-    )
+  read(key: string): Promise<CacheEntry | undefined> {
+    return this.#entries.read(key)
   }
 
-  publish(notice: Notice): Promise<void> {
-    return this.#log.publish(notice)
+  hasEntriesOf(fingerprint: string): Promise<boolean> {
+    return this.#entries.hasAny(fingerprint)
   }
 
-  async isBanned(family: string): Promise<boolean> {
-    return (await this.#try('EXISTS', this.#sealer.name('ban', family))) === 1
+  entriesOf(fingerprint: string): Promise<CacheEntry[]> {
+    return this.#entries.all(fingerprint)
   }
 
-  close(): void {
-    this.#log.close()
+  delete(entry: CacheEntry): Promise<void> {
+    return this.#entries.delete(entry)
   }
 
-  /** The lease is short and renewed, so it lapses soon after its holder dies, however slow the IAM is. */
-  async #holding<T>(lock: string, work: () => Promise<T>): Promise<T> {
-    const heartbeat = setInterval(
-      () => void this.#try('PEXPIRE', lock, String(this.#leaseMs)),
-      this.#leaseMs / 4,
-    )
-    try {
-      const result = await work()
-      void this.#try('DEL', lock)
-      return result
-    } catch (error) {
-      void this.#try('SET', lock, GAVE_UP, 'PX', String(WAIT_MS * 8))
-      throw error
-    } finally {
-      clearInterval(heartbeat)
+  async publish(revocation: Revocation, at: number): Promise<boolean> {
+    const { bans = [] } = revocation
+    this.#banKeys.writeLater(bans)
+    const published = Promise.all([this.#log.publish(revocation, at), this.#banKeys.write(bans)])
+    return (await within(2 * this.#connection.commandMs, published))?.[0] ?? false
+  }
+
+  async lookUpBans(fingerprints: string[]): Promise<void> {
+    const found = await Promise.all(fingerprints.map((fingerprint) => this.#banKeys.read(fingerprint)))
+    const bans = found.filter((ban) => ban !== undefined)
+    if (bans.length > 0) this.revocations.add({ tags: [], bans })
+  }
+
+  /** Nobody else may know of a logout that Redis has not taken yet, so it gets a little more time. */
+  async close(): Promise<void> {
+    clearInterval(this.#timer)
+    const deadline = new Deadline(FLUSH_ON_CLOSE_MS)
+    while ((this.#log.outbox.size > 0 || !this.#banKeys.isFlushed) && deadline.remainingMs > 0) {
+      await Promise.all([within(deadline.remainingMs, this.#sync()), sleep(WAIT_MS)])
     }
+    this.#connection.close()
   }
 
-  async #produce(name: string, { produce, keepMs }: SharedLoad): Promise<Checked | undefined> {
+  async #fetch({ fetch, keepMs }: SharedLoad): Promise<CacheEntry | undefined> {
     const { place } = this.#log
-    const checked = await produce()
-    if (!checked) return undefined
-    const { value, checkedAt } = checked
-    const lifetimeMs = Math.floor(Math.min(checkedAt + keepMs, value.validUntil) - Date.now())
-    if (lifetimeMs > 0) {
-      const keys = [name, ...value.families.map((family) => this.#sealer.name('held', family))]
-      const sealed = this.#sealer.seal(name, { ...checked, ...place } satisfies Stored)
-      await this.#try('EVAL', WRITE_ENTRY, String(keys.length), ...keys, sealed, String(lifetimeMs), name)
+    const entry = await fetch()
+    if (entry) await this.#entries.write(entry, place, keepMs)
+    return entry
+  }
+
+  #sync(): Promise<void> {
+    const run = async (): Promise<void> => {
+      if (this.settings.client.awaitsConnect || !(await this.#log.sync())) return
+      await this.#connection.recover()
+      await this.#banKeys.write()
     }
-    return checked
-  }
-
-  async #read(name: string): Promise<Stored | undefined> {
-    // Only an instance with the secret can have sealed it, so its shape needs no check.
-    return this.#sealer.open(name, await this.#try('GET', name)) as Stored | undefined
-  }
-
-  #isLive(stored: Stored): boolean {
-    return (
-      this.inSync &&
-      stored.checkedAt <= Date.now() + MAX_CLOCK_SKEW_MS &&
-      this.#log.isUntouched(stored.value.tags, stored)
-    )
-  }
-
-  /** Gives undefined when Redis cannot help. */
-  async #try(command: string, ...args: string[]): Promise<unknown> {
-    if (this.#log.isDown) return undefined
-    try {
-      return await this.#send(command, ...args)
-    } catch (error) {
-      this.#log.failed(error)
-      return undefined
-    }
+    return (this.#syncing ??= run().finally(() => (this.#syncing = undefined)))
   }
 }

@@ -1,39 +1,62 @@
-// These two are tested directly: filling them through the strategy would take 100,000 logouts.
-import { BanList } from '../../lib/cache/ban-list'
-import { Journal } from '../../lib/cache/journal'
+// Tested directly: filling the lists through the strategy would take 100,000 logouts.
+import { Revocations } from '../../lib/cache/revocations'
+import { monotonicNow } from '../../lib/model/moment'
 
-test('a journal that has forgotten a logout trusts nothing from before it', () => {
-  const journal = new Journal()
-  const before = journal.position
-  journal.record(['first'])
-  expect(journal.isUntouched(['other'], before)).toBe(true)
+test('a list that has forgotten a revocation trusts nothing from before it', () => {
+  const revocations = new Revocations()
+  const isUntouched = (tag, since) => !revocations.isRevoked([tag], since)
+  const before = monotonicNow()
+  revocations.add({ tags: ['first'] })
+  expect(isUntouched('other', before)).toBe(true)
 
-  for (let index = 0; index < 50_000; index++) journal.record([`tag-${index}`])
-  const after = journal.position
-  journal.record(['last'])
-  expect([
-    journal.isUntouched(['first'], before),
-    journal.isUntouched(['other'], before),
-    journal.isUntouched(['first'], after),
-  ]).toEqual([false, false, true])
+  for (let index = 0; index < 50_000; index++) revocations.add({ tags: [`tag-${index}`] })
+  const after = monotonicNow()
+  revocations.add({ tags: ['last'] })
+  expect([isUntouched('first', before), isUntouched('other', before), isUntouched('first', after)]).toEqual([
+    false,
+    false,
+    true,
+  ])
 })
 
 describe('a full ban list', () => {
-  const idToken = (family, issuedAt, expiresAt = Infinity) => ({ family, issuedAt, expiresAt })
+  const ban = (fingerprint, kind, issuedAt = 0, expiresAt = Infinity) => ({
+    fingerprint,
+    kind,
+    issuedAt,
+    expiresAt,
+  })
+  const refuses = (list, fingerprint, issuedAt) =>
+    list.isBanned([fingerprint]) || list.mayHaveBeenBanned(issuedAt)
 
-  function overflowed(expiresAt) {
-    const bans = new BanList()
-    for (let index = 0; index <= 100_000; index++) bans.add(idToken(`banned-${index}`, index, expiresAt))
-    return bans
+  function overflowed(kind, expiresAt, earlier = []) {
+    const list = new Revocations()
+    list.add({ tags: [], bans: earlier })
+    for (let index = 0; index <= 100_000; index++)
+      list.add({ tags: [], bans: [ban(`banned-${index}`, kind, index, expiresAt)] })
+    return list
   }
 
-  test('refuses every token as old as a ban that had to make room, and no newer one', () => {
-    const bans = overflowed(Infinity)
-    const candidates = [idToken('banned-0', 0), idToken('other', 0), idToken('other', 50_000)]
-    expect(candidates.map((it) => bans.has(it))).toEqual([true, true, false])
+  test('refuses every ID token as old as a ban that had to make room, and no newer one', () => {
+    const list = overflowed('id-token', Infinity)
+    expect([refuses(list, 'banned-0', 0), refuses(list, 'other', 0), refuses(list, 'other', 50_000)]).toEqual(
+      [true, true, false],
+    )
   })
 
   test('makes room from expired bans first, at no cost to others', () => {
-    expect(overflowed(Date.now()).has(idToken('other', 0))).toBe(false)
+    expect(refuses(overflowed('id-token', Date.now()), 'other', 0)).toBe(false)
+  })
+
+  test.each([
+    ['unconfirmed', 'iam-token'],
+    ['iam-token', 'id-token'],
+  ])('of the kind %s pushes out no ban of the kind %s, and refuses nobody else', (flood, kept) => {
+    const list = overflowed(flood, Infinity, [ban('real', kept)])
+    expect([list.isBanned(['real']), list.isBanned(['banned-0']), refuses(list, 'other', 0)]).toEqual([
+      true,
+      false,
+      false,
+    ])
   })
 })

@@ -75,7 +75,7 @@ test('it rejects when the IAM is down, serves nothing stale, and can be repeated
   iam.setOutage('down')
   expect([await result(auth.revoke(token)), await result(auth.exchange(token, inShop))]).toEqual([
     'iam_unavailable',
-    'iam_unavailable',
+    'invalid_token',
   ])
   iam.setOutage(null)
   await auth.revoke(token)

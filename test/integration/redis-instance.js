@@ -1,17 +1,24 @@
-// One app instance in a process of its own. It prints its port when it is ready.
+// One app instance in a process of its own, from this build or the one in `folder`. It prints its port when ready.
+const { createRequire } = require('node:module')
 const express = require('express')
-const { ScopedTokenStrategy } = require('passport-scoped-token')
-const { redisStore } = require('passport-scoped-token/redis')
 const { createClient } = require('redis')
 
-async function main({ authUrl, scope, redisUrl, secret }) {
-  const client = await createClient({ url: redisUrl }).connect()
+async function main({ authUrl, scope, redisUrl, secret, options, folder = __dirname }) {
+  const load = createRequire(`${folder}/`)
+  const { ScopedTokenStrategy } = load('passport-scoped-token')
+  const { redisStore } = load('passport-scoped-token/redis')
+  const client = await createClient({ url: redisUrl })
+    .on('error', () => undefined)
+    .connect()
   const iam = new ScopedTokenStrategy({
     authUrl,
     timeoutMs: 30_000,
     cache: { store: redisStore({ client, secret }) },
+    ...options,
   })
-  const app = express().get('/', iam.requireScope(scope), (req, res) => res.json(req.user))
+  const app = express()
+    .get('/', iam.requireScope(scope), (req, res) => res.json(req.user))
+    .delete('/', (req, res) => iam.revoke(req.get('X-Auth-Token')).then(() => res.json({})))
   const server = app.listen(0, '127.0.0.1', () => console.log(`port ${server.address().port}`))
 }
 

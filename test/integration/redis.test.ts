@@ -1,74 +1,19 @@
 import { execFile } from 'node:child_process'
-import { once } from 'node:events'
-import { connect, createServer } from 'node:net'
 import { promisify } from 'node:util'
-import { Cluster, Redis } from 'ioredis'
 import { redisStore } from 'passport-scoped-token/redis'
-import { createClient, createCluster } from 'redis'
 import supertest from 'supertest'
 import { IN_PROJECT, holdingFirstAnswer, proxyTo } from '../support/fake-iam'
 import { eventually, movableClock, onCleanup, result, sleep, startWorld, times } from '../support/harness'
+import { linkTo, oneSecond, secret, useFleet } from '../support/redis'
 import { startChild, stopChild, waitUntil } from './rig/processes'
-import { startRedis } from './rig/redis'
 import storedV1 from './redis-format-v1.json'
 
-const secret = 'not a secret, but long enough to pass for one'
+const fleet = useFleet()
+const { instance, ask } = fleet
 let redis, admin, world, iam, inShop, token
-
-const CLIENTS = {
-  async 'node-redis'(url) {
-    const client = createClient({ url, socket: { reconnectStrategy: 50 } }).on('error', () => undefined)
-    onCleanup(() => client.destroy())
-    return client.connect()
-  },
-  async ioredis(url) {
-    const client = new Redis(url, { retryStrategy: () => 50 }).on('error', () => undefined)
-    onCleanup(() => client.disconnect())
-    await once(client, 'ready')
-    return client
-  },
-}
-
-beforeEach(async () => {
-  redis = await startRedis()
-  onCleanup(() => redis.stop())
-  admin = await CLIENTS.ioredis(redis.url)
-  world = await startWorld()
-  ;({ iam, inShop } = world)
-  token = world.token()
-})
-
-async function instance({ kind = 'node-redis', url = redis.url, store = {}, cache = {}, ...options } = {}) {
-  const client = await CLIENTS[kind](url)
-  return world.auth({ ...options, cache: { ...cache, store: redisStore({ client, secret, ...store }) } })
-}
-
-async function ask(auth, asToken = token, scope = inShop, options?) {
-  const before = iam.calls.length
-  return `${await result(auth.exchange(asToken, scope, options))} after ${iam.calls.length - before}`
-}
+beforeEach(() => void ({ redis, admin, world, iam, inShop, token } = fleet))
 
 const entryKeys = () => admin.keys('scoped-token:entry:*')
-/** The promised bound. After it an instance has either heard, or stopped trusting what it holds. */
-const oneSecond = () => sleep(1000)
-
-/** A way to Redis that can go silent for one instance alone. */
-async function cuttableLink() {
-  const sockets = []
-  const server = createServer((near) => {
-    const far = connect(redis.port, '127.0.0.1')
-    near.on('data', (data) => far.write(data)).on('error', () => undefined)
-    far.on('data', (data) => near.write(data)).on('error', () => undefined)
-    sockets.push(near, far)
-  })
-  await once(server.listen(0, '127.0.0.1'), 'listening')
-  onCleanup(() => (server.close(), sockets.forEach((it) => it.destroy())))
-  return {
-    url: `redis://127.0.0.1:${server.address().port}`,
-    cut: () => sockets.forEach((it) => it.pause()),
-    mend: () => sockets.forEach((it) => it.resume()),
-  }
-}
 
 describe.each(['node-redis', 'ioredis'])('with %s', (kind) => {
   test('instances share an exchange, and a hit needs no Redis', async () => {
@@ -88,10 +33,13 @@ describe.each(['node-redis', 'ioredis'])('with %s', (kind) => {
     expect([await ask(three), await ask(three, bob)]).toEqual(['ok after 0', 'ok after 0'])
 
     await two.revoke(token)
-    expect([await ask(two), await ask(world.auth(), scoped)]).toEqual(times(2, () => 'invalid_token after 2'))
+    expect([await ask(two), await ask(world.auth(), scoped)]).toEqual([
+      'invalid_token after 0',
+      'invalid_token after 2',
+    ])
     await oneSecond()
     expect([await ask(three), await ask(await instance(), `${token}==`)]).toEqual(
-      times(2, () => 'invalid_token after 2'),
+      times(2, () => 'invalid_token after 0'),
     )
     expect(await ask(three, bob)).toBe('ok after 0')
   })
@@ -132,7 +80,7 @@ describe.each(['node-redis', 'ioredis'])('with %s', (kind) => {
       expect(await ask(auth, world.token('bob'))).toBe('ok after 1')
       await auth.revoke(token)
       expect([await ask(auth), errors]).toEqual([
-        'invalid_token after 2',
+        'invalid_token after 0',
         [expect.stringContaining('Redis is not in use')],
       ])
 
@@ -144,7 +92,7 @@ describe.each(['node-redis', 'ioredis'])('with %s', (kind) => {
         expect(await ask(other, carol)).toBe('ok after 0')
       })
       await oneSecond()
-      expect(await ask(other)).toBe('invalid_token after 2')
+      expect(await ask(other)).toBe('invalid_token after 0')
     },
   )
 })
@@ -176,9 +124,12 @@ test.each(['kept', 'lost', 'garbled'])(
     await ask(auth)
     const [[key], [log]] = [await entryKeys(), await admin.keys('*:log:*')]
     const value = await admin.get(key)
-    await auth.revoke(token)
+    // Another sign-in logs out, so that no ban hides what becomes of the entry.
+    await auth.revoke(world.token())
+    await auth.close()
+    iam.revoke(token)
     if (state === 'lost') await admin.del(log)
-    if (state === 'garbled') await admin.hset(log, '1', 'garbled')
+    if (state === 'garbled') await admin.hset(log, '1', 'garbled', '2', 'garbled')
     await admin.set(key, value)
     expect(await ask(await instance())).toBe('invalid_token after 2')
   },
@@ -214,10 +165,10 @@ test("apps with another IAM, other rules or another secret take none of each oth
   expect(await ask(await instance({ store: { secret: secret.toUpperCase() } }))).toBe('ok after 1')
 })
 
-test('an instance that is cut off stops trusting what it holds, and catches up later', async () => {
-  const link = await cuttableLink()
+test('with failClosed, an instance that is cut off stops trusting what it holds, and catches up later', async () => {
+  const link = await linkTo(redis)
   const [cutOff, other, bob] = [
-    await instance({ url: link.url, cache: { staleSeconds: 600 } }),
+    await instance({ url: link.url, store: { failClosed: true }, cache: { staleSeconds: 600 } }),
     await instance(),
     world.token('bob'),
   ]
@@ -232,7 +183,7 @@ test('an instance that is cut off stops trusting what it holds, and catches up l
 })
 
 test('a logout made while cut off goes out when the link is back', async () => {
-  const link = await cuttableLink()
+  const link = await linkTo(redis)
   const [cutOff, other] = [await instance({ url: link.url }), await instance()]
   await Promise.all([ask(cutOff, world.token('bob')), ask(other)])
   link.cut()
@@ -251,7 +202,7 @@ test('when Redis comes back from a snapshot, a logout since then still holds', a
   await auth.revoke(token)
   await admin.multi(snapshot.map(([key, value]) => ['restore', key, 60_000, value, 'REPLACE'])).exec()
   await oneSecond()
-  expect([await ask(auth), await ask(await instance())]).toEqual(times(2, () => 'invalid_token after 2'))
+  expect([await ask(auth), await ask(await instance())]).toEqual(times(2, () => 'invalid_token after 0'))
 })
 
 test('a logout during a freeze is written once', async () => {
@@ -266,8 +217,8 @@ test('a logout during a freeze is written once', async () => {
   expect(await admin.hget((await admin.keys('*:log:*'))[0], 'last')).toBe('1')
 })
 
-test('when Redis loses its data, instances drop what they hold', async () => {
-  const auth = await instance()
+test('with failClosed, instances drop what they hold when Redis loses its data', async () => {
+  const auth = await instance({ store: { failClosed: true } })
   await ask(auth)
   await admin.flushall()
   await oneSecond()
@@ -389,7 +340,5 @@ test('wrong options throw and are named', () => {
     'secret must be',
   )
   expect(() => redisStore({ client: redis.url, secret })).toThrow('client must be')
-  for (const client of [new Cluster([], { lazyConnect: true }), createCluster({ rootNodes: [] })]) {
-    expect(() => redisStore({ client, secret })).toThrow('clusters')
-  }
+  expect(() => redisStore({ client: admin, secret, failClosed: 'yes' })).toThrow('failClosed must be')
 })

@@ -41,6 +41,10 @@ export function proxyTo(authUrl, script) {
   })
 }
 
+/** An IAM that lacks `DELETE`, and says so with this reply. By default that is the one of OTC's gateway. */
+export const withoutDelete = (authUrl, reply = { status: 404, body: { error_code: 'APIGW.0101' } }) =>
+  proxyTo(authUrl, ({ method }, forward) => (method === 'DELETE' ? reply : forward()))
+
 /** A promise to be resolved from outside. */
 export function gate() {
   let open

@@ -37,7 +37,7 @@ export function webSso(strategy: ScopedTokenStrategy, options: WebSsoOptions): W
   if (!(strategy instanceof ScopedTokenStrategy))
     throw mistake('the first argument of webSso', 'a ScopedTokenStrategy')
   const state = strategy[STATE]
-  const settings = parseWebSsoOptions(options, state.context.settings)
+  const settings = parseWebSsoOptions(options, state.settings)
   const { appOrigin, basePath, sessionKey } = settings
   const secure = appOrigin.startsWith('https:')
   // The prefix stops sibling subdomains from planting a ticket.
@@ -78,7 +78,11 @@ export function webSso(strategy: ScopedTokenStrategy, options: WebSsoOptions): W
         'This browser did not begin a sign-in just now, or withheld its cookies. Start again from the sign-in page.',
       )
     }
-    await session.startSession(req, sessionKey, await state.signIn.confirm(token, settings.identityProvider))
+    await session.startSession(
+      req,
+      sessionKey,
+      await state.signIn.confirm(token, settings.identityProvider, ''),
+    )
     res.redirect(303, returnTo)
   }
 
@@ -128,7 +132,7 @@ export function webSso(strategy: ScopedTokenStrategy, options: WebSsoOptions): W
       }
       res.set('Cache-Control', 'no-store')
       route(req, res).catch((error: unknown) => {
-        if (error instanceof ScopedTokenError) state.context.monitor.refused(error, undefined, null)
+        if (error instanceof ScopedTokenError) state.monitor.refused(error)
         refuse(error, res, next, state.failWithError)
       })
     },

@@ -1,34 +1,95 @@
-// A real Redis that a test can freeze and restart.
+// Real Redis servers that a test can freeze and restart: alone, as a cluster, or behind Sentinel.
+const { execFile } = require('node:child_process')
+const fs = require('node:fs')
 const os = require('node:os')
-const { freePort, startChild, stopChild, waitForPort } = require('./processes')
+const path = require('node:path')
+const { promisify } = require('node:util')
+const { freePort, startChild, stopChild, waitForPort, waitUntil } = require('./processes')
 
-async function launch(port) {
-  // The odd file name keeps Redis from loading a dump.rdb that someone left in the folder.
-  const settings = { bind: '127.0.0.1', port, save: '', appendonly: 'no', dbfilename: `none-${port}.rdb` }
-  const args = Object.entries(settings).flatMap(([name, value]) => [`--${name}`, String(value)])
-  const child = startChild('redis-server', args, { cwd: os.tmpdir() })
-  await waitForPort(child, port)
-  return child
-}
+const HOST = '127.0.0.1'
+const MASTER_NAME = 'main'
 
-async function startRedis() {
+const cli = async (...args) => (await promisify(execFile)('redis-cli', args.map(String))).stdout
+
+/** `settings` are lines of redis.conf. */
+async function startRedis(settings = [], flags = []) {
   const port = await freePort()
-  let child = await launch(port)
-  // SIGKILL is the one signal that also ends a frozen server, and there is nothing to save.
-  const stop = () => stopChild(child, 'SIGKILL')
+  let child, dir
+  async function launch() {
+    dir = fs.mkdtempSync(path.join(os.tmpdir(), 'redis-rig-'))
+    const lines = [`bind ${HOST}`, `port ${port}`, 'save ""', 'repl-diskless-sync-delay 0', ...settings]
+    fs.writeFileSync(path.join(dir, 'redis.conf'), lines.join('\n'))
+    child = startChild('redis-server', [path.join(dir, 'redis.conf'), ...flags], { cwd: dir })
+    await waitForPort(child, port)
+  }
+  async function stop() {
+    // SIGKILL is the one signal that also ends a frozen server, and there is nothing to save.
+    await stopChild(child, 'SIGKILL')
+    fs.rmSync(dir, { recursive: true, force: true })
+  }
+  await launch()
 
   return {
-    url: `redis://127.0.0.1:${port}`,
+    url: `redis://${HOST}:${port}`,
+    host: HOST,
     port,
+    cli: (...args) => cli('-h', HOST, '-p', port, ...args),
     freeze: () => void child.kill('SIGSTOP'),
     thaw: () => void child.kill('SIGCONT'),
     /** Comes back empty on the same port, also after `stop` or `freeze`. */
-    async restart() {
-      await stop()
-      child = await launch(port)
-    },
+    restart: () => stop().then(launch),
     stop,
   }
 }
 
-module.exports = { startRedis }
+const stopAll = (servers) => Promise.all(servers.map((server) => server.stop()))
+
+/** Three masters. */
+async function startCluster() {
+  const nodes = []
+  while (nodes.length < 3)
+    nodes.push(await startRedis(['cluster-enabled yes', `cluster-port ${await freePort()}`]))
+  for (const [index, node] of nodes.entries()) {
+    await node.cli('cluster', 'addslotsrange', index * 5462, Math.min(16_383, index * 5462 + 5461))
+    const busPort = (await node.cli('config', 'get', 'cluster-port')).split('\n')[1]
+    for (const other of nodes.slice(0, index)) await other.cli('cluster', 'meet', HOST, node.port, busPort)
+  }
+  for (const node of nodes)
+    await waitUntil('the cluster', async () =>
+      (await node.cli('cluster', 'info')).includes('cluster_state:ok'),
+    )
+  return { nodes, stop: () => stopAll(nodes) }
+}
+
+/** A master, its replica and one Sentinel. */
+async function startSentinel() {
+  const master = await startRedis()
+  const replica = await startRedis([`replicaof ${HOST} ${master.port}`])
+  await waitUntil('the replica', async () => (await replica.cli('info')).includes('master_link_status:up'))
+  const sentinel = await startRedis(
+    [
+      `sentinel monitor ${MASTER_NAME} ${HOST} ${master.port} 1`,
+      `sentinel down-after-milliseconds ${MASTER_NAME} 1000`,
+    ],
+    ['--sentinel'],
+  )
+  const ask = (...args) => sentinel.cli('sentinel', ...args, MASTER_NAME)
+  await waitUntil('Sentinel', async () => /master-link-status\nok/.test(await ask('replicas')))
+  const promoted = () =>
+    waitUntil('the failover', async () =>
+      (await ask('get-master-addr-by-name')).includes(String(replica.port)),
+    )
+
+  return {
+    name: MASTER_NAME,
+    sentinels: [{ host: HOST, port: sentinel.port }],
+    master,
+    replica,
+    /** The old master goes on taking writes for some seconds, and then loses them. */
+    failOver: () => ask('failover').then(promoted),
+    killMaster: () => master.stop().then(promoted),
+    stop: () => stopAll([sentinel, replica, master]),
+  }
+}
+
+module.exports = { startRedis, startCluster, startSentinel }

@@ -1,0 +1,2 @@
+export { temporaryCredentials } from './temporary-credentials'
+export type { TemporaryCredentials, TemporaryCredentialsOptions } from './temporary-credentials'

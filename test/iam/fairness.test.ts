@@ -1,0 +1,175 @@
+import { gate, proxyTo } from '../support/fake-iam'
+import {
+  eventually,
+  movableClock,
+  outcome,
+  result,
+  serve,
+  showUser,
+  sleep,
+  startWorld,
+  strategy,
+  times,
+} from '../support/harness'
+
+let world, auth, get, order, names, held, arrived
+
+/** An app behind a proxy, and an IAM that notes whose exchange or logout comes, and that can hold its answers. */
+async function start(options?) {
+  world = await startWorld()
+  ;[order, names, held, arrived] = [[], new Map(), undefined, 0]
+  const proxy = await proxyTo(world.iam.url, async ({ method, body, headers }, forward) => {
+    const token = method === 'POST' ? JSON.parse(body).auth.identity.token.id : headers['x-auth-token']
+    if (method === 'POST' || names.get(token) === 'logout') order.push(names.get(token) ?? 'junk')
+    await held?.opened
+    return forward()
+  })
+  auth = strategy({ authUrl: proxy.url, maxConcurrentCalls: 1, timeoutMs: 30_000, ...options })
+  const { http } = await serve((app) =>
+    app
+      .set('trust proxy', true)
+      .use((_req, _res, next) => (arrived++, next()))
+      .get('/', auth.requireScope(world.inShop), showUser)
+      .get('/fresh', auth.requireScope(world.inShop, { maxAgeSeconds: 0 }), showUser),
+  )
+  get = (token, address, path = '/') =>
+    http.get(path).set({ 'X-Auth-Token': token, 'X-Forwarded-For': address }).then(outcome)
+}
+
+function tokenOf(name) {
+  const token = world.token(name)
+  names.set(token, name)
+  return token
+}
+
+let junkCount = 0
+const junk = (address) => () => get(`junk${junkCount++}`, address)
+
+/** Lets the requests arrive one after the other while the IAM holds its answers, and then lets it answer. */
+async function lineUp(...requests) {
+  ;[held, order.length] = [gate(), 0]
+  const answers = []
+  for (const send of requests) {
+    const count = arrived + 1
+    answers.push(send())
+    if (!send.isDirect) await eventually(() => expect(arrived).toBe(count))
+  }
+  await sleep(5)
+  held.open()
+  return Promise.all(answers)
+}
+
+test('clients take turns', async () => {
+  await start()
+  await lineUp(...times(8, () => junk('192.0.2.1')), () => get(tokenOf('new'), '192.0.2.2'))
+  expect(order.indexOf('new')).toBe(2)
+})
+
+test.each([
+  ['one IPv6 /64', (index) => `2001:db8:0:7:${index}::1`, '2001:db8:0:8::1'],
+  ['one IPv6 /64 in any spelling', (index) => `2001:0DB8::${index}:0:0:${index}`, '2001:db8:1::'],
+  ['one IPv4 address with ports', (index) => `192.0.2.1:${5000 + index}`, '192.0.2.2:5000'],
+  [
+    'one IPv4 address, mapped or not',
+    (index) => (index % 2 ? '192.0.2.1' : '::ffff:192.0.2.1'),
+    '::ffff:192.0.2.2',
+  ],
+  ['whatever is no address', (index) => `nobody-${index}`, '[2001:db8::1]:443'],
+])('%s is one client', async (_what, addressOf, other) => {
+  await start()
+  await lineUp(...times(8, (index) => junk(addressOf(index))), () => get(tokenOf('new'), other))
+  expect(order.indexOf('new')).toBe(2)
+})
+
+test('tokens take turns behind one address', async () => {
+  await start()
+  const [busy, quiet] = [tokenOf('busy'), tokenOf('quiet')]
+  await lineUp(...times(8, () => () => get(busy, '192.0.2.1', '/fresh')), () => get(quiet, '192.0.2.1'))
+  expect(order.indexOf('quiet')).toBe(2)
+})
+
+test.each([
+  ['the same address', () => '192.0.2.1'],
+  ['many addresses', (index) => `198.51.100.${index}`],
+])('renewals and logouts go ahead of junk from %s', async (_where, addressOf) => {
+  await start()
+  const known = times(3, () => tokenOf('known'))
+  for (const token of known) await get(token, '192.0.2.1')
+  movableClock().advance(301)
+  const logout = Object.assign(() => result(auth.revoke(tokenOf('logout'))), { isDirect: true })
+  await lineUp(
+    ...times(8, (index) => junk(addressOf(index))),
+    ...known.map((token) => () => get(token, '192.0.2.1')),
+    logout,
+  )
+  expect(order.slice(1, 5).sort()).toEqual(['known', 'known', 'known', 'logout'])
+})
+
+test('known users cannot take every place from new ones', async () => {
+  await start({ maxConcurrentCalls: 8 })
+  const busy = tokenOf('busy')
+  await get(busy, '192.0.2.1')
+  await lineUp(...times(40, () => () => get(busy, '192.0.2.1', '/fresh')), () =>
+    get(tokenOf('new'), '192.0.2.2'),
+  )
+  expect(order.indexOf('new')).toBeLessThan(20)
+})
+
+test('in a full queue, the client with the most places makes room', async () => {
+  await start({ maxQueuedCalls: 4 })
+  const known = tokenOf('known')
+  await get(known, '192.0.2.1')
+  movableClock().advance(301)
+  const answers = await lineUp(
+    ...times(5, () => junk('192.0.2.1')),
+    () => get(tokenOf('new'), '192.0.2.2'),
+    () => get(known, '192.0.2.1'),
+  )
+  expect(answers).toEqual([
+    ...times(3, () => '401 invalid_token'),
+    ...times(2, () => '503 iam_unavailable'),
+    '200',
+    '200',
+  ])
+})
+
+describe('after many refusals', () => {
+  /** Sends the requests at once. They all find a free place, unless their client is paced. */
+  async function startedAtOnce(requests) {
+    // While the clock stands still, a paced client gets one turn.
+    const frozen = jest.spyOn(performance, 'now').mockReturnValue(performance.now() + 100)
+    ;[held, order.length, arrived] = [gate(), 0, 0]
+    const answers = requests.map((send) => send())
+    await eventually(() => expect(arrived).toBe(requests.length))
+    // The last to start has reached the IAM once a later one has.
+    answers.push(get(tokenOf('marker'), '203.0.113.1'))
+    await eventually(() => expect(order).toContain('marker'))
+    await sleep(100)
+    const started = order.filter((name) => name !== 'marker')
+    frozen.mockRestore()
+    held.open()
+    await Promise.all(answers)
+    return started.sort()
+  }
+
+  test('a client gets one call at a time, while its known users and other clients lose nothing', async () => {
+    await start({ maxConcurrentCalls: 32 })
+    const known = times(5, () => tokenOf('known'))
+    for (const token of known) await get(token, '192.0.2.1')
+    movableClock().advance(301)
+    for (let index = 0; index < 25; index++) await junk('192.0.2.1')()
+    const started = await startedAtOnce([
+      ...times(10, () => junk('192.0.2.1')),
+      ...known.map((token) => () => get(token, '192.0.2.1')),
+      ...times(5, () => () => get(tokenOf('new'), '192.0.2.2')),
+    ])
+    expect(started).toEqual(['junk', ...times(5, () => 'known'), ...times(5, () => 'new')])
+  })
+
+  test('an office in which two of three tokens have expired is not paced', async () => {
+    await start({ maxConcurrentCalls: 32 })
+    for (let index = 0; index < 90; index++)
+      await get(index % 3 ? `expired${index}` : tokenOf('early'), '192.0.2.1')
+    expect(await startedAtOnce(times(20, () => () => get(tokenOf('new'), '192.0.2.1')))).toHaveLength(20)
+  })
+})
