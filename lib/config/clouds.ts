@@ -1,9 +1,11 @@
 /** Puts one cloud together from its profile, clouds.yaml, secure.yaml and its region, in that order. */
 
 import { isRecord, type Fields } from '../model/checks'
-import { readYamlMap } from '../files/yaml'
+import { clear, readYamlMap } from '../files/yaml'
 import { findFile, searchFolders } from './search'
-import { configError, textIn, variable, type Environment, type Settings } from './settings'
+import { configError, textIn, type Settings } from './settings'
+import { typoIn } from './typos'
+import { filledFromVariables, variable, type Environment } from './variables'
 
 const PROFILES = new Map<string, Fields>([
   [
@@ -43,18 +45,18 @@ export function settingsFromCloud(name: string, env: Environment): Settings {
   const cloud = merge([profile ?? {}, own, region.values, { region_name: region.name }], origin)
   const auth = section(cloud.auth, 'auth', origin)
   const get = (key: string): string | undefined => textIn(auth, key, origin) ?? textIn(cloud, key, origin)
-  if (profile === undefined && get('auth_url') === undefined) {
+  const settings = filledFromVariables({ origin, get, spell: (key) => key }, env)
+  if (profile === undefined && settings.get('auth_url') === undefined) {
     const known = [...PROFILES.keys()].join(' or ')
     throw configError(origin, `the profile is not ${known}, nor in clouds-public.yaml; set auth_url`)
   }
-  return { origin, get, spell: (key) => key }
+  return settings
 }
 
 function entryIn(path: string | undefined, group: string, name: string): Fields | undefined {
   if (path === undefined) return undefined
-  const entries = readYamlMap(path)[group] ?? {}
-  if (!isRecord(entries)) throw configError(path, `${group} must be a map`)
-  return Object.hasOwn(entries, name) ? section(entries[name], 'the entry', path) : undefined
+  const entry = readYamlMap(path, [group, name], typoIn)
+  return entry && section(entry, 'the entry', path)
 }
 
 function findProfile(name: string, env: Environment): Fields | undefined {
@@ -63,9 +65,9 @@ function findProfile(name: string, env: Environment): Fields | undefined {
 
 /** Reads a map that may be absent. Its keys may be spelled with hyphens. */
 function section(value: unknown, name: string, origin: string): Fields {
-  const map = value ?? {}
+  const map = clear(value) ?? {}
   if (!isRecord(map)) throw configError(origin, `${name} must be a map`)
-  return Object.fromEntries(Object.entries(map).map(([key, item]) => [key.replaceAll('-', '_'), item]))
+  return Object.fromEntries(Object.entries(map).map(([key, item]) => [key.replace(/\p{Dash}/gu, '_'), item]))
 }
 
 /** Later layers win, key by key at the top and under `auth`. */
@@ -76,7 +78,7 @@ function merge(layers: Fields[], origin: string): Fields {
 }
 
 function regionsIn(cloud: Fields, origin: string): Region[] | undefined {
-  const given = cloud.regions ?? cloud.region_name ?? ''
+  const given = clear(cloud.regions ?? cloud.region_name) ?? ''
   if (given === '') return undefined
   const list: unknown = typeof given === 'string' ? given.split(',') : given
   if (!Array.isArray(list)) throw configError(origin, 'regions must be a list')

@@ -4,12 +4,13 @@ import type { Scope } from '../model/scope'
 import { settingsFromCloud } from './clouds'
 import { scopeOf } from './scope'
 import { homeOf } from './search'
-import { configError, settingsFromVariables, variable, type Settings } from './settings'
+import { configError, type Settings } from './settings'
 import { agentOf } from './tls'
+import { settingsFromVariables, variable } from './variables'
 
 /**
- * Gives options to spread into the strategy's, from the `OS_CLOUD` entry of clouds.yaml, or else from
- * `OS_AUTH_URL` and the variables beside it. It reads files synchronously and takes no credentials.
+ * Gives options to spread into the strategy's, from the `OS_CLOUD` entry of clouds.yaml and from the `OS_`
+ * variables, which fill what the entry lacks. It reads files synchronously and takes no credentials.
  * @throws If nothing is configured, a file is faulty, or the settings turn TLS verification off.
  */
 export function optionsFromEnvironment(env: Readonly<Record<string, string | undefined>> = process.env): {

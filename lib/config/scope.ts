@@ -5,6 +5,8 @@ const OTC_URL = /^(https:\/\/)?[\w.-]+\.otc\.t-systems\.com(:\d+)?(\/|$)/i
 
 /** A project wins over a domain, and an id over a name, as in openstacksdk. */
 export function scopeOf(settings: Settings, authUrl: string): Scope | undefined {
+  if (isAgency(settings)) return agencyTarget(settings)
+
   const id = settings.get('project_id') ?? settings.get('tenant_id')
   if (id !== undefined) return { project: { id } }
 
@@ -13,6 +15,28 @@ export function scopeOf(settings: Settings, authUrl: string): Scope | undefined 
 
   const domain = domainFrom(settings, ['domain'])
   return domain && { domain }
+}
+
+function isAgency(settings: Settings): boolean {
+  const name = settings.get('target_agency_name') ?? settings.get('agency_name')
+  return name !== undefined || settings.get('auth_type') === 'agency'
+}
+
+/** The plain project and domain of such an entry are only where its user signs in first. */
+function agencyTarget(settings: Settings): Scope {
+  const id = settings.get('target_project_id')
+  if (id !== undefined) return { project: { id } }
+
+  const domain = domainFrom(settings, ['target_domain'])
+  if (!domain) {
+    const fixes = ['target_domain_id', 'target_domain_name'].map((key) => settings.spell(key))
+    throw configError(
+      settings.origin,
+      `an agency needs the account that it acts in; set ${fixes.join(' or ')}`,
+    )
+  }
+  const name = settings.get('target_project_name')
+  return name === undefined ? { domain } : { project: { name, domain } }
 }
 
 function projectDomain(settings: Settings, authUrl: string): DomainRef {

@@ -3,7 +3,7 @@
 import { accessSync, constants } from 'node:fs'
 import { homedir } from 'node:os'
 import { delimiter, join } from 'node:path'
-import { variable, type Environment } from './settings'
+import { variable, type Environment } from './variables'
 
 export function homeOf(env: Environment): string {
   return variable(env, 'HOME') ?? homedir()

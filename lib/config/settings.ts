@@ -1,6 +1,5 @@
+import { clear } from '../files/yaml'
 import type { Fields } from '../model/checks'
-
-export type Environment = Readonly<Record<string, string | undefined>>
 
 /** One cloud's settings, from variables or from files. Only what is asked for by name is ever taken. */
 export interface Settings {
@@ -18,16 +17,7 @@ export function configError(origin: string, problem: string): Error {
 
 /** Trims, because an openrc file with CRLF line ends leaves a CR on every value. */
 export function textIn(fields: Fields, key: string, origin: string): string | undefined {
-  const value = fields[key] ?? ''
+  const value = clear(fields[key]) ?? ''
   if (typeof value !== 'string') throw configError(origin, `${key} must be text`)
   return value.trim() || undefined
-}
-
-export function variable(env: Environment, name: string): string | undefined {
-  return textIn(env, name, 'the environment')
-}
-
-export function settingsFromVariables(env: Environment): Settings {
-  const spell = (key: string): string => `OS_${key.toUpperCase()}`
-  return { origin: 'the environment', get: (key) => variable(env, spell(key)), spell }
 }

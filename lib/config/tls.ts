@@ -1,6 +1,8 @@
 import { X509Certificate } from 'node:crypto'
+import { existsSync, readdirSync, statSync } from 'node:fs'
 import { Agent } from 'node:https'
-import { fileError, readText } from '../files/text'
+import { join } from 'node:path'
+import { faultAt, fileError, readText } from '../files/text'
 import { configError, type Settings } from './settings'
 
 /** The same as for the default agent. */
@@ -28,17 +30,39 @@ export function agentOf(settings: Settings, home: string): Agent | undefined {
   return new Agent({
     keepAlive: true,
     timeout: IDLE_SOCKET_MS,
-    ca: readCertificates(path.replace(/^~(?=[/\\])/, () => home)),
+    ca: readAuthorities(path.replace(/^~(?=[/\\])/, () => home)),
   })
 }
 
-/** Node ignores a CA that it cannot parse, and every request would then fail with no hint why. */
+function readAuthorities(path: string): string {
+  if (!existsSync(path) || !statSync(path).isDirectory()) return readCertificates(path)
+
+  // As OpenSSL does, trust only what has a hash for its name, and pass over a link that leads nowhere.
+  const files = readdirSync(path)
+    .filter((name) => /^[\da-f]{8}\.\d+$/.test(name))
+    .map((name) => join(path, name))
+    .filter((file) => existsSync(file))
+  if (files.length > 0) return files.map(readCertificates).join('\n')
+  throw fileError(
+    path,
+    'is a folder without hashed certificates; run "openssl rehash" on it, or name a PEM file',
+  )
+}
+
+/** Node ignores a CA that it cannot parse and all after it, and requests would then fail with no hint why. */
 function readCertificates(path: string): string {
-  const pem = readText(path)
-  try {
-    new X509Certificate(pem)
-  } catch {
-    throw fileError(path, 'holds no certificate in PEM format')
-  }
-  return pem
+  const text = readText(path)
+  const starts = Array.from(
+    text.matchAll(/^(?!#).*?-BEGIN (?:TRUSTED |X509 )?CERTIFICATE-/gm),
+    ({ index }) => index,
+  )
+  if (starts.length === 0) throw fileError(path, 'holds no certificate in PEM format')
+  starts.forEach((start, index) => {
+    try {
+      new X509Certificate(text.slice(start, starts[index + 1]))
+    } catch {
+      throw faultAt({ path, text }, start, 'a damaged or indented certificate')
+    }
+  })
+  return text
 }

@@ -1,11 +1,26 @@
 import { closeSync, openSync, readSync } from 'node:fs'
 import { isRecord } from '../model/checks'
 
-const MAX_BYTES = 1024 * 1024
+export const MAX_BYTES = 1024 * 1024
 
 /** A fault in an operator's file. `problem` must not quote the file, which may hold passwords. */
 export function fileError(path: string, problem: string): Error {
   return new Error(`passport-scoped-token: ${path} ${problem}`)
+}
+
+/** The text of a file, with its path for errors. */
+export interface Source {
+  path: string
+  text: string
+}
+
+export function faultAt({ path, text }: Source, offset: number, problem: string): Error {
+  return fileError(path, `has ${problem} at ${positionOf(text, offset)}`)
+}
+
+export function positionOf(text: string, offset: number): string {
+  const lines = text.slice(0, offset).split('\n')
+  return `line ${lines.length}, column ${(lines.at(-1)?.length ?? 0) + 1}`
 }
 
 /** Reads a file of up to 1 MiB in UTF-8 or UTF-16, and gives its text with `\n` line ends. */
@@ -35,6 +50,7 @@ function readBytes(path: string): Buffer {
     } while (count > 0 && length < buffer.length)
   } catch (error) {
     const code = isRecord(error) ? String(error.code) : 'unknown error'
+    if (code === 'EISDIR') throw fileError(path, 'is a folder, and cannot be read (EISDIR)')
     throw fileError(path, code === 'ENOENT' ? 'does not exist' : `cannot be read (${code})`)
   } finally {
     if (file !== undefined) closeSync(file)

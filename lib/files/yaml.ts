@@ -1,99 +1,178 @@
-import {
-  isMap,
-  isScalar,
-  LineCounter,
-  parseDocument,
-  visit,
-  type Document,
-  type ErrorCode,
-  type Node,
-} from 'yaml'
-import { isRecord, type Fields } from '../model/checks'
-import { fileError, readText } from './text'
+/** Turns a YAML or JSON file, or one part of it, into plain values. */
 
-const MAX_ALIASES = 1000
+import { isDeepStrictEqual } from 'node:util'
+import { isAlias, isMap, isNode, isScalar, isSeq, visit, type Alias, type Node, type YAMLMap } from 'yaml'
+import type { Fields } from '../model/checks'
+import { findCharacter, QUOTE_AT_AN_END, UNSEEN } from './characters'
+import { faultAt, fileError, MAX_BYTES } from './text'
+import { FOREIGN_COMMENT, parseYaml, type ParsedYaml } from './yaml-syntax'
+import { MAX_ALIASES, MAX_NESTING, TOO_DEEP } from './yaml-tokens'
 
-/** The parser's own messages quote the file, so only its codes are used. */
-const PROBLEMS: Partial<Record<ErrorCode, string>> = {
-  BAD_DQ_ESCAPE: 'a bad backslash escape in double quotes',
-  BAD_INDENT: 'wrong indentation, or an unclosed bracket',
-  BAD_SCALAR_START: 'a value that needs quotes because of its first character',
-  BLOCK_AS_IMPLICIT_KEY: 'wrong indentation, or a value with ": " that needs quotes',
-  MISSING_CHAR: 'a missing quote, comma, colon or space',
-  MULTILINE_IMPLICIT_KEY: 'wrong indentation, or a key without ": "',
-  MULTIPLE_DOCS: 'a second document',
-  NON_STRING_KEY: 'a key that is not text',
-  RESOURCE_EXHAUSTION: 'too much nesting',
-  TAB_AS_INDENT: 'a tab as indentation',
+const STANDARD_TAG = /^tag:yaml\.org,2002:(?:str|int|float|bool|timestamp|null|map|seq)$/
+
+/** Stands in for a value that is unclear. It becomes an error only for whoever needs the value. */
+class Unclear {
+  constructor(readonly error: () => Error) {}
 }
 
-interface Fault {
-  offset: number
-  problem: string
+/** Tells what is wrong with the text under a key, if anything. */
+type TextCheck = (key: string, text: string) => string | undefined
+
+interface Entry {
+  key: Node
+  value: unknown
+  /** An earlier entry of the same map with the same key. */
+  repeats?: Entry
 }
 
 /**
- * Reads a YAML or JSON file that holds a map, or nothing. Every scalar but null stays the text that was
- * written, so that an id such as 0123 or 12e45 does not turn into a number.
+ * Reads the map that `keys` lead to; undefined if there is none. Pass each value through `clear` before
+ * use. Flaws elsewhere in the file do not count, unless they break its structure.
  */
-export function readYamlMap(path: string): Fields {
-  const lineCounter = new LineCounter()
-  const document = parseDocument(readText(path), {
-    schema: 'failsafe',
-    customTags: ['null'],
-    merge: true,
-    stringKeys: true,
-    // The parser's check takes quadratic time; `hiddenFault` does it instead.
-    uniqueKeys: false,
-    prettyErrors: false,
-    lineCounter,
-  })
-
-  const fault = syntaxFault(document) ?? hiddenFault(document)
-  if (fault) {
-    const { line, col } = lineCounter.linePos(fault.offset)
-    throw fileError(path, `has ${fault.problem} at line ${line}, column ${col}`)
-  }
-
-  let content: unknown
-  try {
-    content = document.toJS({ maxAliasCount: MAX_ALIASES }) ?? {}
-  } catch {
-    throw fileError(path, `has aliases that expand more than ${MAX_ALIASES} times, or a "<<" without a map`)
-  }
-  if (!isRecord(content)) throw fileError(path, 'must hold a map of "name: value" entries')
-  return content
+export function readYamlMap(path: string, keys: string[] = [], check?: TextCheck): Fields | undefined {
+  const yaml = parseYaml(path)
+  return new Reader(yaml, check).mapAt(yaml.document.contents, keys, undefined)
 }
 
-function syntaxFault({ errors: [error] }: Document): Fault | undefined {
-  return error && { offset: error.pos[0], problem: PROBLEMS[error.code] ?? 'a YAML or JSON syntax error' }
-}
+class Reader {
+  readonly #targets = new Map<Alias, Node | undefined>()
+  readonly #uses = new Map<Node, number>()
+  /** Of what was read so far, with its aliases written out. */
+  #size = 0
 
-/** Finds what the parser would let pass, or report without a place. */
-function hiddenFault(document: Document): Fault | undefined {
-  let fault: Fault | undefined
-  const found = ({ range }: Node, problem: string): void => {
-    fault ??= { offset: range?.[0] ?? 0, problem }
+  constructor(
+    private readonly yaml: ParsedYaml,
+    private readonly check: TextCheck | undefined,
+  ) {
+    const anchors = new Map<string, Node>()
+    visit(yaml.document, {
+      Alias: (_, alias) => void this.#targets.set(alias, anchors.get(alias.source)),
+      Value: (_, node) => {
+        if (node.anchor) anchors.set(node.anchor, node)
+      },
+    })
   }
-  const anchors = new Set<string>()
-  let aliases = 0
 
-  visit(document, {
-    Alias(_, alias) {
-      if (!anchors.has(alias.source)) found(alias, 'an alias without an anchor, or a "*" that needs quotes')
-      if (++aliases > MAX_ALIASES) found(alias, `more than ${MAX_ALIASES} aliases`)
-    },
-    Value(_, node) {
-      if (node.anchor) anchors.add(node.anchor)
-      // A bare ! is a tag on an empty value: the rule for nobody would read as the rule for everybody.
-      if (node.tag && node.tag !== 'tag:yaml.org,2002:str') found(node, 'a "!" that needs quotes')
-      if (!isMap(node)) return
-      const seen = new Set<unknown>()
-      for (const key of node.items.map((item) => item.key).filter(isScalar)) {
-        if (seen.has(key.value) && key.value !== '<<') found(key, 'a repeated key')
-        seen.add(key.value)
+  mapAt(item: unknown, [wanted, ...rest]: string[], name: string | undefined): Fields | undefined {
+    const node = this.#open(item, 0)
+    if (!node || (isScalar(node) && node.value === null)) return wanted === undefined ? {} : undefined
+    if (!isMap(node)) {
+      if (name === undefined) throw fileError(this.yaml.path, 'must hold a map of "name: value" entries')
+      const cause = isScalar(node) && findCharacter(String(node.value), UNSEEN)
+      throw this.#fault(node, `${cause || 'text or a list'} where ${name} must be a map,`)
+    }
+    if (wanted === undefined) return this.#fields(node, 0)
+
+    const entries = this.#entries(node, 0)
+    for (const [other, entry] of entries) {
+      // The wanted key in disguise, or a line of its value that has lost its indentation.
+      const mayBelong = other !== wanted && (other.includes(wanted) || /^[\s\p{Cf}]/u.test(other))
+      if (mayBelong) this.#checkKey(other, entry, node)
+    }
+    const entry = entries.get(wanted)
+    return entry && clear(this.#agreed(entry, (value) => this.mapAt(value, rest, wanted)))
+  }
+
+  /** Follows an alias, and checks what every kind of node has in common. */
+  #open(item: unknown, depth: number): Exclude<Node, Alias> | undefined {
+    if (!isNode(item)) return undefined
+    if (depth > MAX_NESTING) throw this.#fault(item, TOO_DEEP)
+    if (isAlias(item)) {
+      const target = this.#targets.get(item)
+      if (!target) throw this.#fault(item, 'an alias without an anchor, or a "*" that needs quotes')
+      const uses = (this.#uses.get(target) ?? 0) + 1
+      if (uses > MAX_ALIASES) throw this.#fault(item, `aliases that expand more than ${MAX_ALIASES} times`)
+      this.#uses.set(target, uses)
+      return this.#open(target, depth)
+    }
+
+    const text = isScalar(item) ? (item.source ?? '') : undefined
+    this.#size += 1 + (text?.length ?? 0)
+    if (this.#size > MAX_BYTES) throw this.#fault(item, 'aliases that expand to more than 1 MiB')
+    // A bare ! is a tag on an empty value: the rule for nobody would read as the rule for everybody.
+    if (item.tag && (!STANDARD_TAG.test(item.tag) || (text === '' && !/:(?:str|null)$/.test(item.tag)))) {
+      throw this.#fault(item, 'a "!" that needs quotes')
+    }
+    const [start = 0, end = 0] = isScalar(item) ? (item.range ?? []) : []
+    const error = this.yaml.localErrors.find(({ offset }) => offset >= start && offset < end)
+    if (error) throw faultAt(this.yaml, error.offset, error.problem)
+    return item
+  }
+
+  #value(item: unknown, name: string, depth: number): unknown {
+    const node = this.#open(item, depth)
+    if (!node) return null
+    if (isMap(node)) return this.#fields(node, depth)
+    if (!isScalar(node)) return node.items.map((inner) => this.#value(inner, name, depth + 1))
+    if (node.value === null) return null
+    const text = node.source ?? ''
+    const problem = this.check?.(name, text)
+    return problem === undefined ? text : new Unclear(() => this.#fault(node, problem))
+  }
+
+  #fields(map: YAMLMap, depth: number): Fields {
+    const fields = Array.from(this.#entries(map, depth), ([name, entry]): [string, unknown] => {
+      this.#checkKey(name, entry, map)
+      return [name, this.#agreed(entry, (value) => this.#value(value, name, depth + 1))]
+    })
+    return Object.fromEntries(fields)
+  }
+
+  /** As in PyYAML, a map's own keys win, then its last `<<`, and within one `<<` the first map. */
+  #entries(map: YAMLMap, depth: number): Map<string, Entry> {
+    const merged = new Map<string, Entry>()
+    const own = new Map<string, Entry>()
+    for (const pair of map.items) {
+      const key = this.#open(pair.key, depth)
+      if (!isScalar(key)) throw this.#fault(key ?? map, 'a key that is not text')
+      const name = key.source ?? ''
+      if (name !== '<<' || key.type !== 'PLAIN') {
+        own.set(name, { key, value: pair.value, repeats: own.get(name) })
+        continue
       }
-    },
-  })
-  return fault
+      for (const source of this.#mergeSources(pair.value, key, depth + 1).reverse()) {
+        for (const [inherited, entry] of this.#entries(source, depth + 1)) merged.set(inherited, entry)
+      }
+    }
+    return merged.size === 0 ? own : new Map([...merged, ...own])
+  }
+
+  #mergeSources(value: unknown, key: Node, depth: number): YAMLMap[] {
+    const node = this.#open(value, depth)
+    const sources = isSeq(node) ? node.items.map((item) => this.#open(item, depth)) : [node]
+    if (!sources.every((source) => isMap(source))) throw this.#fault(key, 'a "<<" without a map')
+    return sources
+  }
+
+  /** Such a key is not the one that the operator sees, so its value would be lost. */
+  #checkKey(name: string, { key, value }: Entry, map: YAMLMap): void {
+    if (isScalar(key) && key.type === 'PLAIN') {
+      // Outside brackets, a line that starts with // takes nothing else with it.
+      if (name.startsWith('/*') || (map.flow && name.startsWith('//')))
+        throw this.#fault(key, FOREIGN_COMMENT)
+      if (value === null && /[:=]/.test(name)) throw this.#fault(key, 'a key without ": "')
+    }
+    const character = findCharacter(name, UNSEEN, QUOTE_AT_AN_END)
+    if (character) throw this.#fault(key, `${character} in a key`)
+  }
+
+  /** A key may be repeated with the same value. */
+  #agreed<T>(entry: Entry, read: (value: unknown) => T): T | Unclear {
+    const value = read(entry.value)
+    for (let earlier = entry.repeats; earlier; earlier = earlier.repeats) {
+      if (isDeepStrictEqual(read(earlier.value), value)) continue
+      return new Unclear(() => this.#fault(entry.key, 'a repeated key'))
+    }
+    return value
+  }
+
+  #fault(node: Node, problem: string): Error {
+    return faultAt(this.yaml, node.range?.[0] ?? 0, problem)
+  }
+}
+
+/** Gives the value, or throws why it is unclear. */
+export function clear<T>(value: T | Unclear): T {
+  if (value instanceof Unclear) throw value.error()
+  return value
 }

@@ -1,4 +1,5 @@
 import { knownOptions, text } from './checks'
+import { isOtherVersion, substitutesFor } from './service-types'
 
 /** One address of a service. */
 export interface CatalogEndpoint {
@@ -37,14 +38,17 @@ export function findEndpoint(
   const region = given.region === undefined ? undefined : text(given.region, 'region')
   text(type, 'the service type')
 
-  let endpoints = catalog
-    .filter((service) => service.type === type)
-    .flatMap((service) => service.endpoints)
-    .filter((endpoint) => endpoint.interface === visibility)
-  if (region !== undefined) {
-    const exact = inRegion(endpoints, region)
-    endpoints = exact.length > 0 ? exact : inRegion(endpoints, '*')
+  const endpointsOf = (name: string): CatalogEndpoint[] => {
+    const all = catalog
+      .filter((service) => service.type === name)
+      .flatMap((service) => service.endpoints)
+      .filter((endpoint) => endpoint.interface === visibility)
+      .filter((endpoint) => name === type || !isOtherVersion(type, endpoint.url))
+    if (region === undefined) return all
+    const exact = inRegion(all, region)
+    return exact.length > 0 ? exact : inRegion(all, '*')
   }
+  const endpoints = [type, ...substitutesFor(type)].map(endpointsOf).find((found) => found.length > 0) ?? []
 
   const [first] = endpoints
   const wanted = `${visibility} endpoint of type "${type}"${region === undefined ? '' : ` in region "${region}"`}`

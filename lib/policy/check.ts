@@ -1,7 +1,9 @@
 /** Turns one `kind:match` into a function. */
 
+import { CURLY_QUOTE, findCharacter, QUOTE_AT_AN_END } from '../files/characters'
 import type { Fields } from '../model/checks'
-import { ID_CREDENTIALS, pythonText, rolesOf, targetReader, UNUSABLE, type Reading } from './values'
+import { CREDENTIALS, rolesOf, type Credential } from './credentials'
+import { pythonText, targetReader, UNUSABLE, type Reading } from './values'
 
 /** Undefined means "cannot tell". It stays so under `not`, and only true admits. */
 export type Verdict = boolean | undefined
@@ -10,17 +12,19 @@ export type Test = (user: Fields, target: Fields) => Verdict
 /** Throws a load error that names the rule and the place. */
 export type Fail = (problem: string) => never
 
-type Comparison = (user: Fields, wanted: string) => Verdict
+type TemplatePart = string | ((target: Fields) => Reading)
 
 export function compileCheck(kind: string, match: string, fail: Fail): Test {
   if (kind === 'http' || kind === 'https') fail('http: and https: checks are not supported')
-  if (/^(['"]).*\1$/.test(match)) fail('quotes after the colon would be compared too; remove them')
+  const quote = findCharacter(match, QUOTE_AT_AN_END)
+  if (quote) fail(`quotes after the colon would be compared too; remove ${quote}`)
   // Both would match nobody, and so everybody under `not`.
   if (kind !== 'role' && /^(role|rule)$/i.test(kind)) fail('write role: and rule: in lower case')
   if (match.endsWith(',')) fail('a comma would be compared too; join checks with "and" or "or"')
+  if (match.endsWith(';')) fail('a semicolon would be compared too; remove it')
 
   const literal = literalText(kind)
-  const compare: Comparison = literal === undefined ? credential(kind, fail) : (_, text) => text === literal
+  const compare: Credential = literal === undefined ? credential(kind, fail) : (_, text) => text === literal
   // Null reads as None beside a literal only, or a user with the id "None" would own all that has no owner.
   const render = compileTemplate(match, literal === undefined ? undefined : 'None', fail)
 
@@ -36,41 +40,41 @@ function literalText(kind: string): string | undefined {
   return ['True', 'False', 'None', pythonText(Number(kind))].includes(kind) ? kind : undefined
 }
 
-function credential(kind: string, fail: Fail): Comparison {
-  if (kind === 'roles') return (user, wanted) => rolesOf(user)?.includes(wanted)
-  if (kind === 'role') {
-    return (user, wanted) => {
-      const name = wanted.toLowerCase()
-      return rolesOf(user)?.some((role) => role.toLowerCase() === name)
-    }
-  }
+/** False for a credential that no user has here. Stock policies name some, such as is_admin. */
+export function canMatch(kind: string): boolean {
+  return kind === 'role' || CREDENTIALS.has(kind) || literalText(kind) !== undefined
+}
 
-  const read = ID_CREDENTIALS.get(kind)
-  if (read) {
-    return (user, wanted) => {
-      const id = read(user)
-      return id === UNUSABLE ? undefined : id === wanted
-    }
-  }
+const hasRole: Credential = (user, wanted) => {
+  const name = wanted.toLowerCase()
+  return rolesOf(user)?.some((role) => role.toLowerCase() === name)
+}
+
+const hasNothing: Credential = () => false
+
+function credential(kind: string, fail: Fail): Credential {
+  const known = kind === 'role' ? hasRole : CREDENTIALS.get(kind)
+  if (known) return known
 
   if (!/^[A-Za-z_][\w.-]*$/.test(kind)) {
-    fail('expected a credential, a plain number or text in straight quotes before the colon')
+    const cause = findCharacter(kind, CURLY_QUOTE)
+    const expected = 'expected a credential, a plain number or text in straight quotes before the colon'
+    fail(cause ? `${expected}, not ${cause}` : expected)
   }
-  const [head = ''] = kind.split('.')
-  if (head === 'roles' || ID_CREDENTIALS.has(head)) fail(`${head} has no fields`)
-  // Stock policies name credentials that no user has here, such as is_admin and system_scope.
-  return () => false
+  const head = /^(roles|(?:user|project)(?:_domain)?_id|domain_id)\./.exec(kind)?.[1]
+  if (head) fail(`${head} has no fields`)
+  return hasNothing
 }
 
 function compileTemplate(match: string, forNull: Reading, fail: Fail): (target: Fields) => Reading {
   // Splitting on a group puts the placeholders at the odd places.
-  const parts = match.split(/(%%|%\([^()]+\)s)/).map((part, index): ((target: Fields) => Reading) => {
+  const parts = match.split(/(%%|%\([^()]+\)s)/).map((part, index): TemplatePart => {
     if (index % 2 === 0) {
       if (part.includes('%')) fail('write a placeholder as %(key)s, and a percent sign as %%')
       if (/[()]/.test(part)) fail('a parenthesis is inside a check; put spaces around "and" and "or"')
-      return () => part
+      return part
     }
-    if (part === '%%') return () => '%'
+    if (part === '%%') return '%'
     const read = targetReader(part.slice(2, -2))
     return (target) => {
       const value = read(target)
@@ -78,11 +82,15 @@ function compileTemplate(match: string, forNull: Reading, fail: Fail): (target: 
       return value === null ? forNull : pythonText(value)
     }
   })
+  return renderer(parts)
+}
 
+/** A function of its own, so that a compiled check keeps nothing alive but its parts. */
+function renderer(parts: TemplatePart[]): (target: Fields) => Reading {
   return (target) => {
     let text = ''
     for (const part of parts) {
-      const reading = part(target)
+      const reading = typeof part === 'string' ? part : part(target)
       if (typeof reading !== 'string') return reading
       text += reading
     }

@@ -12,6 +12,12 @@ export interface ParsedRule {
   fail: Fail
 }
 
+/** A rule, with the name by which it was reached. They differ where `default` stands in. */
+interface Step {
+  rule: ParsedRule
+  name: string
+}
+
 interface Linked {
   test: Test
   /** Both count through every `rule:`. */
@@ -29,8 +35,9 @@ export function link(rules: ReadonlyMap<string, ParsedRule>): Map<string, Test> 
   const tooDeep = `nested more than ${MAX_DEPTH} deep, counting the rules that it names`
 
   /** `trail` holds the rules that led here, outermost first; `above` is the number of levels in them. */
-  function linkRule(rule: ParsedRule, trail: ParsedRule[], above: number): Linked {
-    const linked = finished.get(rule) ?? linkTree(rule.tree, [...trail, rule], above)
+  function linkRule(step: Step, trail: Step[], above: number): Linked {
+    const { rule } = step
+    const linked = finished.get(rule) ?? linkTree(rule.tree, [...trail, step], above)
     if (linked.depth > MAX_DEPTH) rule.fail(tooDeep)
     if (linked.checks > MAX_CHECKS)
       rule.fail(`more than ${MAX_CHECKS} checks, counting the rules that it names`)
@@ -38,20 +45,18 @@ export function link(rules: ReadonlyMap<string, ParsedRule>): Map<string, Test> 
     return linked
   }
 
-  function linkTree(tree: Tree, trail: ParsedRule[], above: number): Linked {
+  function linkTree(tree: Tree, trail: Step[], above: number): Linked {
     // Checked on the way down too, before a long chain can overflow the stack.
-    if (above > MAX_DEPTH) trail[0]?.fail(tooDeep)
+    if (above > MAX_DEPTH) trail[0]?.rule.fail(tooDeep)
     if (tree.type === 'check') return { test: tree.test, depth: 0, checks: 1 }
 
     if (tree.type === 'rule') {
       const rule =
         resolve(rules, tree.name) ?? tree.fail(`there is no rule "${tree.name}" and no default rule`)
-      if (trail.includes(rule)) {
-        const cycle = [...trail.slice(trail.indexOf(rule)), rule].map(({ name }) => name).join(' -> ')
-        const detour = rule.name === tree.name ? '' : `, since there is no rule "${tree.name}"`
-        tree.fail(`the rules form a cycle: ${cycle}${detour}`)
-      }
-      const inner = linkRule(rule, trail, above + 1)
+      const step = { rule, name: tree.name }
+      const start = trail.findIndex((earlier) => earlier.rule === rule)
+      if (start !== -1) tree.fail(describeCycle([...trail.slice(start + 1), step], rule))
+      const inner = linkRule(step, trail, above + 1)
       return parent([inner], inner.test)
     }
 
@@ -65,7 +70,14 @@ export function link(rules: ReadonlyMap<string, ParsedRule>): Map<string, Test> 
     return parent(operands, untilOneIs(tree.type === 'or', tests))
   }
 
-  return new Map(Array.from(rules, ([name, rule]) => [name, linkRule(rule, [], 0).test]))
+  return new Map(Array.from(rules, ([name, rule]) => [name, linkRule({ rule, name }, [], 0).test]))
+}
+
+function describeCycle(steps: Step[], first: ParsedRule): string {
+  const names = [first, ...steps.map(({ rule }) => rule)].map(({ name }) => name)
+  const missing = steps.find(({ rule, name }) => rule.name !== name)
+  const detour = missing ? `, since there is no rule "${missing.name}"` : ''
+  return `the rules form a cycle: ${names.join(' -> ')}${detour}`
 }
 
 function parent(children: Linked[], test: Test): Linked {

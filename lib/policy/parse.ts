@@ -1,11 +1,12 @@
 /** Parses one rule, in either of its two forms, into a tree. */
 
+import { CURLY_QUOTE, findCharacter } from '../files/characters'
 import { compileCheck, type Fail, type Test } from './check'
 
 export const MAX_DEPTH = 100
 
 export type Tree =
-  | { type: 'check'; test: Test }
+  | { type: 'check'; test: Test; kind?: string }
   | { type: 'rule'; name: string; fail: Fail }
   | { type: 'not'; operand: Tree }
   | { type: 'and' | 'or'; operands: Tree[] }
@@ -34,17 +35,17 @@ export function parseRule(rule: unknown, label: string): Tree {
 
 function parseText(rule: string, label: string): Tree {
   const tokens = tokenize(rule)
-  let next = 0
+  let token: Token | undefined
 
-  const failHere = (): Fail => {
-    const token = tokens[next]
-    return failAt(`${label}, ${token ? `character ${token.offset + 1}` : 'at its end'}`)
+  const failHere = (): Fail => failAt(`${label}, ${token ? `character ${token.offset + 1}` : 'at its end'}`)
+  /** Gives the current word, and moves to the next. */
+  const advance = (): string => {
+    const text = token?.text ?? ''
+    token = tokens.next().value
+    if (token && /^(#|\/[/*])/.test(token.text)) failHere()('a comment is inside the rule')
+    return text
   }
-  const take = (word: string): boolean => {
-    const found = tokens[next]?.text.toLowerCase() === word
-    if (found) next++
-    return found
-  }
+  const take = (word: string): boolean => token?.text.toLowerCase() === word && advance() !== ''
   const series = (type: 'and' | 'or', operand: () => Tree): Tree => {
     const operands = [operand()]
     while (take(type)) operands.push(operand())
@@ -55,27 +56,26 @@ function parseText(rule: string, label: string): Tree {
     const fail = failHere()
     if (depth > MAX_DEPTH) fail(`nested more than ${MAX_DEPTH} deep`)
     if (take('not')) return { type: 'not', operand: term(depth + 1) }
-    if (!take('(')) return parseCheck(tokens[next++]?.text ?? '', fail)
+    if (!take('(')) return parseCheck(advance(), fail)
     const inner = expression(depth + 1)
     return take(')') ? inner : failHere()('expected "and", "or" or ")"')
   }
 
+  advance()
   const tree = expression(0)
-  return next === tokens.length ? tree : failHere()('expected "and", "or" or the end of the rule')
+  return token === undefined ? tree : failHere()('expected "and", "or" or the end of the rule')
 }
 
 /** As in oslo.policy, a parenthesis groups only at either end of a word, which leaves `%(key)s` whole. */
-function tokenize(rule: string): Token[] {
-  const tokens: Token[] = []
+function* tokenize(rule: string): Generator<Token, undefined> {
   for (const { 0: word, index } of rule.matchAll(/\P{White_Space}+/gu)) {
     let start = 0
     let end = word.length
-    while (word[start] === '(') tokens.push({ text: '(', offset: index + start++ })
+    while (word[start] === '(') yield { text: '(', offset: index + start++ }
     while (word[end - 1] === ')') end--
-    if (start < end) tokens.push({ text: word.slice(start, end), offset: index + start })
-    while (end < word.length) tokens.push({ text: ')', offset: index + end++ })
+    if (start < end) yield { text: word.slice(start, end), offset: index + start }
+    while (end < word.length) yield { text: ')', offset: index + end++ }
   }
-  return tokens
 }
 
 /** The outer list is joined by `or`, and each inner one by `and`. */
@@ -95,17 +95,21 @@ function parseLists(rule: unknown[], label: string): Tree {
 function parseCheck(text: string, fail: Fail): Tree {
   if (text === '@') return EVERYBODY
   if (text === '!') return NOBODY
-  if (/[\p{Cc}\p{Cf}]/u.test(text)) fail('the check holds an invisible character')
+  const invisible = findCharacter(text, /[\p{Cc}\p{Cf}]/u)
+  if (invisible) fail(`the check holds ${invisible}`)
   // It would look like the name in the IAM and never equal it.
   if (text !== text.normalize())
     fail('an accent is stored apart from its letter; save the text as Unicode NFC')
 
   const colon = text.indexOf(':')
   const match = text.slice(colon + 1)
-  if (colon < 1 || match === '') fail('expected a check such as role:admin, with no space around the colon')
+  if (colon < 1 || match === '') {
+    const cause = findCharacter(text, CURLY_QUOTE, /：/)
+    fail(`expected a check such as role:admin, ${cause ? `not ${cause}` : 'with no space around the colon'}`)
+  }
   const kind = text.slice(0, colon)
   if (kind === 'rule') return { type: 'rule', name: match, fail }
-  return { type: 'check', test: compileCheck(kind, match, fail) }
+  return { type: 'check', kind, test: compileCheck(kind, match, fail) }
 }
 
 function join(type: 'and' | 'or', operands: Tree[]): Tree {

@@ -1,10 +1,11 @@
 import type { Request, RequestHandler } from 'express'
 import { isRecord, mistake, text, type Fields } from '../model/checks'
 import { createGuard, type GuardOptions } from '../express/guard'
-import { readYamlMap } from '../files/yaml'
+import { clear, readYamlMap } from '../files/yaml'
 import { link, resolve, type ParsedRule } from './link'
 import { failAt, parseRule } from './parse'
 import { hasFields } from './values'
+import { warnOfIdleParts } from './warning'
 
 /** Rules by name, each in oslo.policy's language or in its list-of-lists form. */
 export type PolicyRules = Readonly<Record<string, string | readonly (string | readonly string[])[]>>
@@ -39,13 +40,15 @@ export function createPolicy(rules: PolicyRules): Policy {
 
 /**
  * Reads a YAML or JSON policy file, once and synchronously. Its rules replace the `defaults` of the same name.
+ * One process warning names its rules that nothing uses, and its credentials that can never match.
  * @throws If the file is missing, larger than 1 MiB or faulty.
  */
 export function loadPolicy(path: string, defaults: PolicyRules = {}): Policy {
-  return policyOf([
-    ...parseAll(fieldsOf(defaults, 'the default rules'), ' in the defaults'),
-    ...parseAll(readYamlMap(text(path, 'the path of the policy file')), ` in ${path}`),
-  ])
+  const shipped = parseAll(fieldsOf(defaults, 'the default rules'), ' in the defaults')
+  const overrides = parseAll(readYamlMap(text(path, 'the path of the policy file')) ?? {}, ` in ${path}`)
+  const policy = policyOf([...shipped, ...overrides])
+  warnOfIdleParts(path, overrides, shipped)
+  return policy
 }
 
 function fieldsOf(value: unknown, name: string): Fields {
@@ -59,7 +62,7 @@ function parseAll(rules: Fields, origin: string): ParsedRule[] {
     const fail = failAt(label)
     // Such a name looks like an override of a default, and would leave that default in force.
     if (/^\s|\s$|[\p{Cc}\p{Cf}]/u.test(name)) fail('the name has padding or an invisible character')
-    return { name, tree: parseRule(rule, label), fail }
+    return { name, tree: parseRule(clear(rule), label), fail }
   })
 }
 

@@ -1,6 +1,6 @@
-/** Reads users and targets, which may have any shape. */
+/** Reads the values of users and targets, which may have any shape. */
 
-import { isRecord, isText, type Fields } from '../model/checks'
+import { isRecord, type Fields } from '../model/checks'
 
 /** A value that is there but cannot be compared. It admits nobody, not even under `not`. */
 export const UNUSABLE = Symbol('unusable')
@@ -14,7 +14,7 @@ export function hasFields(value: unknown): value is Fields {
 }
 
 /** Sees the getters of a model class, but nothing that every object inherits. */
-function field(holder: unknown, key: string): unknown {
+export function field(holder: unknown, key: string): unknown {
   if (!isRecord(holder)) return undefined
   return key in Object.prototype && !Object.hasOwn(holder, key) ? undefined : holder[key]
 }
@@ -44,36 +44,3 @@ function descend(holder: unknown, key: string): unknown {
   if (holder === undefined || holder === null) return undefined
   return hasFields(holder) ? field(holder, key) : UNUSABLE
 }
-
-export function rolesOf(user: Fields): string[] | undefined {
-  const roles = field(user, 'roles')
-  if (!Array.isArray(roles)) return undefined
-  // Unlike `every`, a loop also visits holes.
-  for (const role of roles) if (typeof role !== 'string') return undefined
-  return roles as string[]
-}
-
-function idOf(holder: unknown): Reading {
-  const id = field(holder, 'id')
-  return isText(id) || Number.isSafeInteger(id) ? String(id) : UNUSABLE
-}
-
-/** A token with one kind of scope is known to lack the other. Of a user with neither, nothing is known. */
-function fromScope(kind: 'project' | 'domain', read: (part: Fields) => Reading): (user: Fields) => Reading {
-  const otherKind = kind === 'project' ? 'domain' : 'project'
-  return (user) => {
-    const scope = field(user, 'scope')
-    const part = field(scope, kind)
-    if (isRecord(part)) return read(part)
-    return part === undefined && isRecord(field(scope, otherKind)) ? undefined : UNUSABLE
-  }
-}
-
-/** The credentials that hold one id, by their names in oslo.policy. */
-export const ID_CREDENTIALS = new Map<string, (user: Fields) => Reading>([
-  ['user_id', idOf],
-  ['user_domain_id', (user) => idOf(field(user, 'domain'))],
-  ['project_id', fromScope('project', idOf)],
-  ['project_domain_id', fromScope('project', (project) => idOf(field(project, 'domain')))],
-  ['domain_id', fromScope('domain', idOf)],
-])

@@ -1,4 +1,5 @@
 import { rmSync } from 'node:fs'
+import { rootCertificates } from 'node:tls'
 import { inspect } from 'node:util'
 import { optionsFromEnvironment } from 'passport-scoped-token/config'
 import { SAVED_FORMS, scratchFolder } from './files'
@@ -47,7 +48,149 @@ test.each(['12345678901234567890123456789012', '12e45', '0x1f', '1.10', 'no'])('
 
 test('with OS_CLOUD, variables do not change the entry', () => {
   const env = { OS_AUTH_URL: 'https://other.example', OS_PROJECT_ID: 'other' }
-  expect(optionsFrom(entry(`{ auth_url: ${authUrl}, project_id: }`), env)).toStrictEqual({ authUrl })
+  const content = entry(`{ auth_url: ${authUrl}, project_id: own }`)
+  expect(optionsFrom(content, env)).toStrictEqual({ authUrl, scope: { project: { id: 'own' } } })
+})
+
+describe('variables beside OS_CLOUD', () => {
+  const web = (domain: object) => ({ project: { name: 'web', domain } })
+  const inD = 'project_name: web, project_domain_name: D'
+
+  test.each<[string, Record<string, string>, object]>([
+    ['', { OS_PROJECT_ID: 'p' }, { project: { id: 'p' } }],
+    ['project_id: ', { OS_TENANT_ID: 'p' }, { project: { id: 'p' } }],
+    ['', { OS_DOMAIN_NAME: 'D' }, { domain: { name: 'D' } }],
+    ['project_name: web', { OS_PROJECT_DOMAIN_ID: 'd' }, web({ id: 'd' })],
+    ['domain_name: D', { OS_PROJECT_NAME: 'web' }, web({ name: 'D' })],
+    ['domain_name: D', { OS_DOMAIN_ID: 'x' }, { domain: { name: 'D' } }],
+    ['tenant_id: p', { OS_PROJECT_ID: 'x' }, { project: { id: 'p' } }],
+    [inD, { OS_PROJECT_ID: 'x', OS_TENANT_ID: 'x' }, web({ name: 'D' })],
+    [inD, { OS_PROJECT_DOMAIN_ID: 'x', OS_DOMAIN_ID: 'x', OS_DEFAULT_DOMAIN_ID: 'x' }, web({ name: 'D' })],
+    [inD, { OS_PROJECT_NAME: '“x”', OS_INSECURE: 'true', OS_VERIFY: 'false' }, web({ name: 'D' })],
+  ])('{ %s } with %j gives %j', (body, env, scope) => {
+    expect(optionsFrom(entry(`{ auth_url: ${authUrl}, ${body} }`), env)).toStrictEqual({ authUrl, scope })
+  })
+
+  test('fill in the address, unless the profile has one', () => {
+    const env = { OS_AUTH_URL: authUrl }
+    expect(optionsFrom(entry('{ profile: unknown }'), env).authUrl).toBe(authUrl)
+    expect(optionsFrom(entry('{ profile: otc }'), env).authUrl).toContain('otc.t-systems.com')
+  })
+
+  test('fill in the CA, unless the entry has one', () => {
+    const [first, second] = rootCertificates
+    const env = { OS_CACERT: folder.write('first.pem', first) }
+    expect(optionsFrom(entry(`{ auth_url: ${authUrl} }`), env).agent?.options.ca).toBe(first)
+    const own = entry(`{ auth_url: ${authUrl}, cacert: ${folder.write('second.pem', second)} }`)
+    expect(optionsFrom(own, env).agent?.options.ca).toBe(second)
+  })
+})
+
+describe('an agency', () => {
+  const agency = (target: string) => optionsFrom(entry(`{ profile: otc, project_id: own, ${target} }`)).scope
+
+  test.each([
+    ['auth_type: agency, target_project_id: p, target_project_name: web', { project: { id: 'p' } }],
+    [
+      'auth: { target_agency_name: ops, target_project_name: web, target_domain_name: D }',
+      { project: { name: 'web', domain: { name: 'D' } } },
+    ],
+    ['auth_type: agency, target_domain_id: d, target_domain_name: D', { domain: { id: 'd' } }],
+  ])('with %s gives its target', (target, scope) => {
+    expect(agency(target)).toEqual(scope)
+  })
+
+  test.each(['auth_type: agency, target_project_name: web', 'agency_name: ops'])(
+    'with %s throws',
+    (target) => {
+      expect(() => agency(target)).toThrow(
+        'an agency needs the account that it acts in; set target_domain_id',
+      )
+    },
+  )
+})
+
+describe('files as people type them', () => {
+  const withLine = (line: string) => `clouds:\n  prod:\n    auth:\n      auth_url: ${authUrl}\n${line}\n`
+  const chain = Array.from({ length: 50 }, (_, n) => `m${n + 1}: &m${n + 1} { <<: *m${n}, step: ${n} }\n`)
+  const maps = 'a: &a { project_id: p }\nb: &b { project_id: x }\n'
+
+  test.each([
+    ['no-break spaces in an indent', withLine(`${'\u00A0'.repeat(6)}project_id: p`)],
+    ['a no-break space after a value', withLine('      project_id: p\u00A0')],
+    ['a dash from a word processor', withLine('      project–id: p')],
+    ['a line separator after a comment', withLine('      # note\u2028      project_id: p')],
+    ['a repeated value', withLine('      project_id: p\n      project_id: "p"')],
+    ['a repeated entry', entry(`{ auth_url: ${authUrl}, project_id: p }`).repeat(2)],
+    ['two values for an unused key', withLine('      project_id: p\n      password: a\n      password: b')],
+    ['odd characters in unused values', withLine('      project_id: p\n      username: “a\u00A0b”')],
+    ['a line taken out with //', withLine('      // project_id: x\n      project_id: p')],
+    ['standard tags', withLine('      project_id: !!str p\n    timeout: !!int 5\n    regions: !!seq []')],
+    ['a comment right after a quote', withLine('      project_id: "p"# note')],
+    ['a quoted value that goes on unindented', withLine('      password: "a\nb"\n      project_id: p')],
+    ['brackets that go on unindented', entry(`{\nauth_url: '${authUrl}',\nproject_id: p\n}\n  next: {}`)],
+    ['an alias as a key', `k: &k project_id\n${withLine('      *k : p')}`],
+    ['a long chain of <<', `m0: &m0 { project_id: p }\n${chain.join('')}${withLine('      <<: *m50')}`],
+    ['a list in <<, whose first map wins', maps + withLine('      <<: [*a, *b]')],
+    ['two <<, of which the last wins', maps + withLine('      <<: *b\n      <<: *a')],
+    ['an own key before <<', maps + withLine('      project_id: p\n      <<: *b')],
+    ['JSON with comments', `{"clouds": {"prod": {"auth_url": "${authUrl}", // ours\n"project_id": "p"}}}`],
+  ])('reads %s', (_, content) => {
+    expect(optionsFrom(content)).toStrictEqual({ authUrl, scope: { project: { id: 'p' } } })
+  })
+
+  test.each([
+    'other: { project_id: a, project_id: b }',
+    'other: a\n  other: b',
+    'other: { password: !vault x }',
+    'other: { password: *x }',
+    'other: { password: @x }',
+    'other: { password: "\\q" }',
+    'other: { <<: text, [a]: b }',
+    'other: &loop { self: *loop }',
+    '“other”: { “project_id”: “p” }',
+  ])('is not stopped by %j in another entry', (other) => {
+    expect(optionsFrom(`clouds:\n  ${other}\n  prod: { auth_url: ${authUrl} }\n`)).toStrictEqual({ authUrl })
+  })
+
+  test.each([
+    ['      project_id: ‘hunter’', 'a curly quote (U+2018) in project_id at line 5, column 19'],
+    ['      project_id: hunter"', 'a stray quote (U+0022) in project_id at line 5'],
+    ['      project_id: hun\u200Bter', 'an invisible character (U+200B) in project_id at line 5'],
+    ['      project_id: hunter,', 'a stray character (U+002C) in project_id at line 5'],
+    ['      project_id: hunter // ours', 'a comment in project_id at line 5'],
+    ['      project_id: hunter\n        domain', 'a space (U+0020) in project_id at line 5'],
+    ['      project_name: „hunter“', 'a curly quote (U+201E) in project_name at line 5'],
+    ['      project_name: hunter”', 'a curly quote (U+201D) in project_name at line 5'],
+    ['      project_name: a\u00A0hunter', 'a no-break space (U+00A0) in project_name at line 5'],
+    ['      project_name: hunter // ours', 'a comment in project_name at line 5'],
+    ['      project_name: hunte\u0301r', 'an accent stored apart from its letter'],
+    ['    region_name: “hunter”', 'a curly quote (U+201C) in region_name at line 5'],
+    ['    insecure: “true”', 'a curly quote (U+201C) in insecure at line 5'],
+    ['      “project_id”: hunter', 'a curly quote (U+201C) in a key at line 5, column 7'],
+    ['      project_id\u00A0: hunter', 'a no-break space (U+00A0) in a key at line 5'],
+    ['\u3000\u3000\u3000project_id: hunter', 'an unusual space (U+3000) in a key at line 5, column 1'],
+    ['      project_id:\u00A0hunter', 'near a no-break space (U+00A0), at line 5'],
+    ['      project_id：hunter', 'near a stray character (U+FF1A), at line 5'],
+    ['      // hunter\n      project_id: p', 'near a comment that does not start with #, at line 5'],
+    ['    regions: { name:hunter }', 'a key without ": " at line 5'],
+    ['      project_id: hunter\n      project_id: p', 'a repeated key at line 6'],
+    ['    auth: { project_id: hunter }', 'a repeated key at line 5'],
+    ['  prod: { project_id: hunter }', 'a repeated key at line 5'],
+    ['  “prod”: { project_id: hunter }', 'a curly quote (U+201C) in a key at line 5'],
+    ['      project_id: hunter\x1F', 'an invisible character (U+001F) at line 5'],
+    ['      <<: hunter', 'a "<<" without a map at line 5'],
+    ['      x: &x [*x]', 'too much nesting'],
+    ['```', 'a Markdown code fence at line 5'],
+  ])('names the flaw in %j, and not the value', (line, message) => {
+    expect(() => optionsFrom(withLine(line))).toThrow(message)
+    expect(() => options()).not.toThrow('hunter')
+  })
+
+  test.each(["Bob's team", 'the “blue” one', 'a # b', 'می\u200Cخواهم'])('keeps the name %s', (name) => {
+    const content = withLine(`      project_name: ${JSON.stringify(name)}\n      domain_id: d`)
+    expect(optionsFrom(content).scope).toEqual({ project: { name, domain: { id: 'd' } } })
+  })
 })
 
 test('without OS_CLOUD, no file is used', () => {

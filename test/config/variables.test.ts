@@ -1,3 +1,4 @@
+import { symlinkSync } from 'node:fs'
 import { Agent } from 'node:https'
 import { rootCertificates } from 'node:tls'
 import { optionsFromEnvironment } from 'passport-scoped-token/config'
@@ -66,6 +67,26 @@ test('fills in the region, and no other placeholder', () => {
   )
 })
 
+test.each([
+  { OS_PROJECT_ID: '"p"' },
+  { OS_PROJECT_ID: "'p'\r" },
+  { '\uFEFFOS_PROJECT_ID': 'p' },
+  { 'OS_PROJECT_ID ': ' p' },
+])('reads %j, as an env file leaves it', (env) => {
+  expect(optionsWith({ ...env, OS_CLOUD: '""' }).scope).toEqual({ project: { id: 'p' } })
+})
+
+test.each([
+  ['OS_PROJECT_ID', '“p”', 'a curly quote (U+201C)'],
+  ['OS_PROJECT_ID', '"p', 'a stray quote (U+0022)'],
+  ['OS_PROJECT_ID', 'p # ours', 'a comment'],
+  ['OS_PROJECT_NAME', '"web" # ours', 'a comment'],
+  ['OS_PROJECT_NAME', 'B\uFFFDro', 'a byte that is not UTF-8'],
+  ['OS_AUTH_URL', `${authUrl};`, 'a stray character (U+003B)'],
+])('refuses %s=%s', (name, value, problem) => {
+  expect(() => optionsWith({ [name]: value })).toThrow(`the environment: there is ${problem} in ${name}`)
+})
+
 describe('TLS', () => {
   const ca = rootCertificates.slice(0, 2).join('\n')
 
@@ -75,6 +96,22 @@ describe('TLS', () => {
     expect(agent).toBeInstanceOf(Agent)
     expect(agent?.options).toMatchObject({ keepAlive: true, ca })
     expect(agent?.options).not.toHaveProperty('rejectUnauthorized')
+  })
+
+  test('trusts the hashed certificates of a folder, and no others', () => {
+    const [hashed, other] = rootCertificates
+    const env = { OS_CACERT: folder.path('certs') }
+    folder.write('certs/other.pem', other)
+    expect(() => optionsWith(env)).toThrow('certs is a folder without hashed certificates')
+    symlinkSync(folder.write('certs/ours.pem', hashed), folder.path('certs/0a1b2c3d.0'))
+    symlinkSync(folder.path('gone.pem'), folder.path('certs/0a1b2c3d.1'))
+    expect(optionsWith(env).agent?.options.ca).toBe(hashed)
+  })
+
+  test('refuses a bundle whose later certificate is damaged', () => {
+    const OS_CACERT = folder.write('ca.pem', `${ca}\n${rootCertificates[2].slice(0, 200)}`)
+    const line = ca.split('\n').length + 1
+    expect(() => optionsWith({ OS_CACERT })).toThrow(`a damaged or indented certificate at line ${line},`)
   })
 
   test('refuses a CA file that is missing or holds no certificate', () => {

@@ -9,8 +9,8 @@ const catalog = [
   { type: 'image', endpoints: [] },
 ]
 
-async function authInfoWith(options) {
-  const iam = await scriptedIam(() => issued(tokenBody({ catalog })))
+async function authInfoWith(options, services = catalog) {
+  const iam = await scriptedIam(() => issued(tokenBody({ catalog: services })))
   return (await strategy({ authUrl: iam.url, ...options }).exchange('token', IN_PROJECT)).authInfo
 }
 
@@ -32,6 +32,35 @@ test.each([
 ])('%s with %j throws', async (type, filter, message) => {
   const authInfo = await authInfoWith({ catalog: true })
   expect(() => authInfo.endpoint(type, filter)).toThrow(message)
+})
+
+describe('aliases', () => {
+  const service = (type, url = type, region = 'eu-de') => ({ type, endpoints: [at(region, url)] })
+  const lookUp = async (type, services) =>
+    (await authInfoWith({ catalog: true }, services)).endpoint(type, { region: 'eu-de' })
+  const v3 = 'https://v2/volume/v3/p1'
+
+  test.each([
+    ['block-storage', [service('volume'), service('volumev2'), service('volumev3')], 'volumev3'],
+    ['block-storage', [service('volumev3'), service('block-storage', 'exact', '*')], 'exact'],
+    ['block-storage', [service('block-storage', 'far', 'eu-nl'), service('volumev2')], 'volumev2'],
+    ['volumev3', [service('volumev2'), service('block-storage', v3)], v3],
+    ['volumev2', [service('volumev2', v3)], v3],
+    ['volume', [service('block-storage', v3)], v3],
+    ['shared-file-system', [service('sharev2')], 'sharev2'],
+  ])('%s in %j is at %s', async (type, services, url) => {
+    expect(await lookUp(type, services)).toBe(url)
+  })
+
+  test.each([
+    ['volumev3', service('volumev2')],
+    ['volume', service('volumev3')],
+    ['volumev2', service('block-storage', v3)],
+    ['sharev2', service('shared-file-system', 'https://share.example/v1.1')],
+    ['constructor', service('volumev3')],
+  ])('%s is not served by %j', async (type, other) => {
+    await expect(lookUp(type, [other])).rejects.toThrow(`no public endpoint of type "${type}"`)
+  })
 })
 
 test('a look-up says so when the catalog is off', async () => {

@@ -1,6 +1,6 @@
 import { createPolicy, type PolicyRules } from 'passport-scoped-token/policy'
-import { casesFor, randomRules } from './oslo-policy/cases'
-import { askOslo, keystoneRules } from './oslo-policy/oslo'
+import { casesFor, randomRules, users } from './oslo-policy/cases'
+import { askOslo, credentialNames, keystoneRules } from './oslo-policy/oslo'
 
 interface Case {
   rule: string
@@ -39,6 +39,18 @@ test("agrees with oslo.policy on Keystone's default rules", () => {
   const rules: PolicyRules = keystoneRules()
   expect(Object.keys(rules).length).toBeGreaterThan(150)
   expectSameVerdicts(rules, casesFor(rules, 100, 1, [...Object.keys(rules), 'missing']))
+})
+
+test('agrees with oslo.policy on every credential that oslo.context and Keystone make of a user', () => {
+  const names: string[] = credentialNames(users(50, 1))
+  expect(names).toEqual(expect.arrayContaining(['project', 'user_domain_name', 'token.project.domain.id']))
+  const rules = Object.fromEntries(
+    names.flatMap((name) => [
+      [name, `${name}:%(wanted)s or ${name}:admin`],
+      [`not ${name}`, `not ${name}:%(wanted)s`],
+    ]),
+  )
+  expectSameVerdicts(rules, casesFor(rules, 150, 1))
 })
 
 test.each([100, 200, 300])('agrees with oslo.policy on random rules from seed %i', (seed) => {

@@ -5,6 +5,12 @@ const folder = scratchFolder()
 const auditor = { id: '0123', roles: ['Prüfer'] }
 const DEFAULTS = { read: '!', write: '@', list: '@' }
 
+let warn: jest.SpyInstance
+beforeEach(() => {
+  warn = jest.spyOn(process, 'emitWarning').mockImplementation()
+})
+afterEach(() => warn.mockRestore())
+
 function verdicts(content: string | Buffer): boolean[] {
   const policy = loadPolicy(folder.write('policy.yaml', content), DEFAULTS)
   return Object.keys(DEFAULTS).map((name) => policy.allows(name, auditor))
@@ -35,6 +41,66 @@ test('a changed rule reaches the defaults that name it', () => {
     read: 'rule:staff',
   })
   expect(policy.allows('read', auditor)).toBe(true)
+})
+
+test.each([
+  '{\n  // Auditors\n  "read": "@",\n  "write": "!" // for now\n}',
+  '// Exported\n{ /* "list": "!",\n */ "read": "not role:a//b", "write": "!", }',
+  'read: "@"\nwrite: "!"\nread: \'@\'\n',
+  'read: "role:x or\nrole:prüfer"\nwrite: \'role:x or\nrole:y\'\n',
+  'read: [\n["role:x"],\n["role:prüfer"]\n]\nwrite: >\n  role:x\n',
+  'read: role:x\u00A0or\u00A0@\nwrite: "!"',
+])('reads %j', (content) => {
+  expect(verdicts(content)).toEqual([true, false, true])
+  expect(warn).not.toHaveBeenCalled()
+})
+
+test.each([
+  ['{\n  // Nobody\n  write: "!"\n}', 'a comment that does not start with # at line 2, column 3'],
+  ['/* Nobody */ write: "!"', 'a comment that does not start with # at line 1, column 1'],
+  ['write: role:x // Nobody', 'character 8: a comment is inside the rule'],
+  ['‘write’: "!"', 'a curly quote (U+2018) in a key at line 1, column 1'],
+  ['write": "!"', 'a stray quote (U+0022) in a key at line 1'],
+  ['wri\u00ADte: "!"', 'an invisible character (U+00AD) in a key at line 1'],
+  ['write: “!”', 'not a curly quote (U+201C)'],
+  ['write: not role:“prüfer”', 'character 5: quotes after the colon would be compared too; remove a curly'],
+  ['write: not role:prüfer"', 'remove a stray quote (U+0022)'],
+  ['write: not role:prüfer;', 'a semicolon would be compared too'],
+  ['write: !!bool\n', 'a "!" that needs quotes'],
+  ['write: ! ""\n', 'a "!" that needs quotes'],
+  ['read: "@"\nwrite: "!\nlist: x\n', 'a quote that is never closed at line 2, column 8'],
+  ['read: [[]\nwrite: "!"\n', 'an unclosed bracket from line 1, column 7'],
+])('names the flaw in %j', (content, message) => {
+  expect(() => verdicts(content)).toThrow(message)
+})
+
+describe('the warning', () => {
+  test('names, once for a file, the rules that nothing uses and the credentials that never match', () => {
+    expect(verdicts('wirte: "!"\nlsit: is_admin:True\nread: not rol:x or is_admin:1')).toEqual([
+      true,
+      true,
+      true,
+    ])
+    const message =
+      /policy.yaml has rules that override no .*: "wirte", "lsit"; .* never match: "is_admin", "rol"$/
+    expect(warn.mock.calls).toEqual([[expect.stringMatching(message), { code: 'SCOPED_TOKEN_POLICY' }]])
+  })
+
+  test('spares default, helpers, literals, known credentials and the rules of the app', () => {
+    const content = 'default: "!"\nhelper: tenant:a or True:%(x)s\nread: rule:helper\nhook: role:a'
+    loadPolicy(folder.write('policy.yaml', content), { read: '!', write: 'rule:hook or is_admin:True' })
+    expect(warn).not.toHaveBeenCalled()
+  })
+
+  test('names only credentials when there are no defaults', () => {
+    loadPolicy(folder.write('policy.yaml', 'any: [["project.id:a"]]'))
+    expect(warn.mock.calls[0][0]).toMatch(/policy.yaml has credentials that can never match: "project.id"$/)
+  })
+
+  test('counts what is too long to list', () => {
+    verdicts(Array.from({ length: 25 }, (_, n) => `r${n}: "@"\n`).join(''))
+    expect(warn.mock.calls[0][0]).toMatch(/"r19" and 5 more$/)
+  })
 })
 
 const tenOf = (name: string): string => `[${Array(10).fill(`*${name}`).join()}]`

@@ -49,6 +49,20 @@ test.each(['a ', '\uFEFFa', 'a\u200B'])('refuses the name %j, which would overri
   expect(() => createPolicy({ [name]: '!' })).toThrow('the name has padding or an invisible character')
 })
 
+test.each<PolicyRules>([
+  { a: 'rule:gone', default: 'rule:a' },
+  { default: 'rule:a', a: 'rule:gone' },
+  { b: 'rule:a', a: 'rule:gone', default: 'not rule:b' },
+])('a cycle by way of default names the missing rule: %j', (rules) => {
+  expect(() => createPolicy(rules)).toThrow('since there is no rule "gone"')
+})
+
+test('does not blame a missing rule that only leads to a cycle', () => {
+  expect(() => createPolicy({ a: 'rule:gone', default: 'rule:default' })).toThrow(
+    /cycle: default -> default$/,
+  )
+})
+
 test('names every rule of a cycle', () => {
   expect(() => createPolicy({ start: 'rule:a', a: 'rule:b', b: 'not rule:a' })).toThrow('cycle: a -> b -> a')
   expect(() => createPolicy({ default: 'rule:typo' })).toThrow(

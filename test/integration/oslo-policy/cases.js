@@ -6,13 +6,25 @@ const oneOf = (...values) => fc.constantFrom(...values)
 const IDS = ['a', 'b', 'default', '7']
 const ROLES = ['admin', 'Admin', 'member', 'reader', 'service', 'compute:ADMIN', 'Prüfer']
 const id = oneOf(...IDS)
-const owned = fc.record({ id })
-const user = fc.record({
-  id,
-  domain: owned,
-  roles: fc.subarray(ROLES, { maxLength: 3 }),
-  scope: fc.oneof(fc.record({ project: fc.record({ id, domain: owned }) }), fc.record({ domain: owned })),
-})
+const name = oneOf('a', 'A', 'public', '7')
+const owned = fc.record({ id, name })
+const user = fc
+  .record({
+    id,
+    name,
+    domain: owned,
+    groups: fc.array(owned, { maxLength: 2 }),
+    identity_provider: fc.option(id),
+    protocol: id,
+    roles: fc.subarray(ROLES, { maxLength: 3 }),
+    scope: fc.oneof(
+      fc.record({ project: fc.record({ id, name, domain: owned }) }),
+      fc.record({ domain: owned }),
+    ),
+  })
+  .map((it) => (it.identity_provider ? it : { ...it, groups: [], protocol: null }))
+exports.users = (count, seed) => fc.sample(user, { seed, numRuns: count, unbiased: true })
+
 const value = fc.oneof(id, id, oneOf(null, true, false, 7, -1, 1.5, '', 'ADMIN', 'public', 'shared', '50%'))
 
 /** `perRule` cases for each name. The targets are flat, and hold most of the keys that the rules use. */
@@ -43,6 +55,7 @@ const kind = oneOf(
     'is_admin',
     'token.domain.id',
   ],
+  ...['tenant', 'user', 'project_name', 'group_ids', 'token.project.domain.id'],
 )
 
 function ruleNaming(names) {
