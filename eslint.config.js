@@ -3,6 +3,43 @@ const { defineConfig } = require('eslint/config')
 const globals = require('globals')
 const tseslint = require('typescript-eslint')
 
+const CORE = ['core', 'oidc', 'cache', 'iam', 'model']
+
+// The folders of lib/ that each may import from. Imports run one way, and the main entry loads no optional part.
+const MAY_IMPORT = {
+  'index.ts': ['express', ...CORE],
+  'cli/**': ['config', 'testing', 'files', 'express', ...CORE],
+  'browser/**': ['express', ...CORE],
+  'otc/**': ['express', ...CORE],
+  'policy/**': ['files', 'express', 'model'],
+  'config/**': ['files', 'model'],
+  'redis/**': ['cache', 'model'],
+  'testing/**': ['model'],
+  'files/**': ['model'],
+  'express/**': CORE,
+  'core/**': CORE,
+  'oidc/**': ['iam', 'model'],
+  'cache/**': ['model'],
+  'iam/**': ['model'],
+  'model/**': [],
+}
+
+function importRule([files, allowed]) {
+  const others = Object.keys(MAY_IMPORT)
+    .filter((other) => other !== files)
+    .map((other) => other.replace(/\/\*\*|\.ts/, ''))
+    .filter((other) => !allowed.includes(other))
+  const patterns = [
+    { regex: `^(\\.\\.?/)+(${others.join('|')})/`, message: 'Imports run one way; see CONTRIBUTING.md.' },
+  ]
+  if (files !== 'express/**' && !allowed.includes('express') && files !== 'testing/**')
+    patterns.push({
+      regex: '^(express|passport.*)$',
+      message: 'Only express/ and the parts above it know these.',
+    })
+  return { files: [`lib/${files}`], rules: { 'no-restricted-imports': ['error', { patterns }] } }
+}
+
 module.exports = defineConfig(
   { ignores: ['**/dist/'] },
   js.configs.recommended,
@@ -17,10 +54,7 @@ module.exports = defineConfig(
       '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
     },
   },
-  {
-    files: ['lib/{core,cache,iam,oidc}/**/*.ts'],
-    rules: { 'no-restricted-imports': ['error', { patterns: ['express', 'passport*', '**/express/*'] }] },
-  },
+  ...Object.entries(MAY_IMPORT).map(importRule),
   {
     files: ['test/**/*.ts'],
     extends: [tseslint.configs.recommended],

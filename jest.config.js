@@ -3,9 +3,9 @@ process.env.TZ = 'Pacific/Auckland'
 
 const shared = {
   testEnvironment: 'node',
-  // jose ships as ES modules only, so Jest has to compile it too.
+  // These ship as ES modules only, so Jest has to compile them too.
   transform: {
-    '\\.ts$|/jose/.+\\.js$': [
+    '\\.ts$|/(jose|openid-client|oauth4webapi)/.+\\.js$': [
       'ts-jest',
       {
         tsconfig: {
@@ -20,7 +20,7 @@ const shared = {
       },
     ],
   },
-  transformIgnorePatterns: ['/node_modules/(?!jose/)'],
+  transformIgnorePatterns: ['/node_modules/(?!(jose|openid-client|oauth4webapi)/)'],
   moduleNameMapper: {
     '^passport-scoped-token$': '<rootDir>/lib',
     '^passport-scoped-token/(oidc|websso)$': '<rootDir>/lib/browser/$1',

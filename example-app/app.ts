@@ -4,7 +4,7 @@ import { apiRoutes } from './api'
 import type { Cloud } from './cloud'
 import { site } from './site'
 
-export async function createApp(cloud: Cloud, appUrl: string): Promise<Express> {
+export function createApp(cloud: Cloud, appUrl: string): Express {
   const { domainId, identityProvider, oidc } = cloud
   const iam = new ScopedTokenStrategy({
     ...cloud.options,
@@ -19,6 +19,6 @@ export async function createApp(cloud: Cloud, appUrl: string): Promise<Express> 
   const app = express().disable('x-powered-by')
   // Before the session, so that the API takes tokens from headers alone.
   app.use('/api', apiRoutes(iam, cloud))
-  if (domainId && identityProvider) app.use(await site(iam, cloud, identityProvider, appUrl))
+  if (domainId && identityProvider) app.use(site(iam, cloud, identityProvider, appUrl))
   return app
 }

@@ -14,7 +14,7 @@ async function main(env: NodeJS.ProcessEnv): Promise<void> {
     env.OS_AUTH_URL || env.OS_CLOUD
       ? { cloud: cloudFromEnvironment(env), token: '$OS_TOKEN' }
       : await startDemoCloud(appUrl)
-  server.on('request', await createApp(cloud, appUrl))
+  server.on('request', createApp(cloud, appUrl))
   console.log(instructions(cloud, appUrl, token))
 }
 

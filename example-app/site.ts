@@ -9,10 +9,9 @@ import {
   ScopedTokenError,
   type ScopedTokenStrategy,
 } from 'passport-scoped-token'
-import { webSso } from 'passport-scoped-token/websso'
 import type { Cloud } from './cloud'
-import { oidcLogin } from './oidc'
 import { actionDonePage, refusalPage, scopePage, scopesPage, signInPage, type Action } from './views'
+import { waysIn } from './ways-in'
 
 const ACTIONS: Action[] = [
   { id: 'list', label: 'List servers', roles: ['reader', 'readonly', 'te_admin'] },
@@ -21,18 +20,13 @@ const ACTIONS: Action[] = [
 ]
 
 /** The pages. The session holds the unscoped token alone, and each page gets its roles from its own scope. */
-export async function site(
+export function site(
   iam: ScopedTokenStrategy,
   cloud: Cloud,
   identityProvider: string,
   appUrl: string,
-): Promise<Router> {
-  const sso = webSso(iam, {
-    identityProvider,
-    protocol: cloud.webSsoProtocol ?? 'saml',
-    callbackUrl: `${appUrl}/auth/callback`,
-    signInPath: '/',
-  })
+): Router {
+  const ways = waysIn(iam, cloud, identityProvider, appUrl)
   const pages = Router()
   pages.use(express.static(path.join(__dirname, '../public')))
   pages.use((_req, res, next) => {
@@ -44,14 +38,16 @@ export async function site(
   // In production: a fixed secret, a real store and secure cookies. SameSite keeps other sites from posting actions.
   const secret = randomBytes(32).toString('hex')
   pages.use(session({ secret, resave: false, saveUninitialized: false, cookie: { sameSite: 'lax' } }))
-  pages.use(sso.router)
-  if (cloud.oidc) pages.use(await oidcLogin(iam, sso, cloud.oidc, appUrl), showRefusal)
+  for (const { sso } of ways) pages.use(sso.router)
 
   pages.get('/', (req, res) => {
-    const returnTo = typeof req.query.returnTo === 'string' ? req.query.returnTo : '/scopes'
-    const webSsoUrl = cloud.webSsoProtocol && `${appUrl}/auth/login?returnTo=${encodeURIComponent(returnTo)}`
-    res.send(signInPage(webSsoUrl, cloud.oidc && `${appUrl}/oidc/login`))
+    res.send(signInPage(ways, typeof req.query.returnTo === 'string' ? req.query.returnTo : '/scopes'))
   })
+
+  // The ways fill the same session record, so any of them can end it, or notice that it has lapsed.
+  const [first] = ways
+  if (!first) return pages
+  pages.post('/logout', (_req, res) => res.redirect(307, `${first.path}/logout`))
 
   pages.get('/scopes', async (req, res) => {
     res.send(scopesPage(await iam.listScopes((await fromSession()(req)) ?? '')))
@@ -78,7 +74,7 @@ export async function site(
     inScope,
   )
 
-  return pages.use(sso.redirectToSignIn, showRefusal)
+  return pages.use(first.sso.redirectToSignIn, showRefusal)
 }
 
 const showRefusal: ErrorRequestHandler = (error: unknown, _req, res, next) => {

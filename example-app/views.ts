@@ -1,5 +1,6 @@
 import type { ScopedTokenError, ScopedUser, ScopeList } from 'passport-scoped-token'
 import { html, type Html } from './html'
+import type { WayIn } from './ways-in'
 
 export interface Action {
   id: string
@@ -10,7 +11,7 @@ export interface Action {
 
 const NAVIGATION = html`<nav>
   <a href="/scopes">Switch project</a>
-  <form method="post" action="/auth/logout"><button>Log out</button></form>
+  <form method="post" action="/logout"><button>Log out</button></form>
 </nav>`
 
 function page(title: string, content: Html, navigation = NAVIGATION): string {
@@ -38,20 +39,19 @@ function nameOfScope({ scope }: ScopedUser): string {
   return 'project' in scope ? `Project ${scope.project.name}` : `Domain ${scope.domain.name}`
 }
 
-export function signInPage(webSsoUrl: string | undefined, oidcUrl: string | undefined): string {
-  const ways = [
-    webSsoUrl ? choice(webSsoUrl, 'Sign in with WebSSO', 'The way in on OpenStack Keystone') : html``,
-    oidcUrl ? choice(oidcUrl, 'Sign in with OpenID Connect', 'The way in on Open Telekom Cloud') : html``,
-  ]
+export function signInPage(ways: WayIn[], returnTo: string): string {
+  const choices = ways.map(({ path, label, detail }) =>
+    choice(`${path}/login?returnTo=${encodeURIComponent(returnTo)}`, label, detail),
+  )
   const hint =
-    webSsoUrl || oidcUrl
+    ways.length > 0
       ? 'Your identity provider tells the cloud who you are.'
       : 'Set WEBSSO_PROTOCOL or OIDC_ISSUER.'
   return page(
     'Sign in',
     html`<p>${hint}</p>
       <ul>
-        ${ways}
+        ${choices}
       </ul>`,
     html``,
   )

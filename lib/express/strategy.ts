@@ -4,7 +4,7 @@ import CustomStrategy from 'passport-custom'
 import { AuthInfo, type ScopedAuth } from '../core/auth-info'
 import { flag, isThenable, knownOptions, mistake, text, type Fields } from '../model/checks'
 import { scopeRequest, type ScopeRequest } from '../model/scope-request'
-import { challengeFor, copyOf, isRefusal, ScopedTokenError } from '../model/errors'
+import { challengeFor, isRefusal, rethrowCopy } from '../model/errors'
 import type { ScopedTokenStats } from '../model/events'
 import type { Admission } from '../core/authenticate'
 import { parseScope, type Scope } from '../model/scope'
@@ -16,6 +16,7 @@ import type { Outcome } from './authorize'
 import { REQUIRE_SCOPE_OPTION_NAMES, type RequireScopeOptions, type ScopedTokenOptions } from './options'
 import { asError, refuse, type Middleware } from './refuse'
 import { noteRefusal } from './answer-refusals'
+import { federate } from './federate'
 import { defineRoute, type RouteScope } from './route'
 import { createState, STATE, type State } from './state'
 import type { VerifyFunction } from './verify'
@@ -131,10 +132,7 @@ export class ScopedTokenStrategy extends Base {
 
   /** Trades an ID token, or on OTC a SAML response, for an unscoped token. */
   federate(input: FederationInput): Promise<FederatedToken> {
-    const { signIn, authorizer } = this[STATE]
-    return signIn.federate(input, '').catch((error: unknown) => {
-      throw authorizer.report(error)
-    })
+    return federate(this[STATE], input)
   }
 
   /** The projects and domains that the owner of an IAM token or ID token can pick, within `allowedDomains`. */
@@ -204,8 +202,4 @@ function withoutSessionByDefault(options: AuthenticateOptions, succeed: () => vo
   } finally {
     options.session = undefined
   }
-}
-
-function rethrowCopy(error: unknown): never {
-  throw error instanceof ScopedTokenError ? copyOf(error) : error
 }

@@ -76,6 +76,11 @@ export function copyOf(error: ScopedTokenError): ScopedTokenError {
 }
 
 /** @internal */
+export function rethrowCopy(error: unknown): never {
+  throw error instanceof ScopedTokenError ? copyOf(error) : error
+}
+
+/** @internal */
 export function retryAfterOf(error: ScopedTokenError): number {
   return Number(error.headers['Retry-After'] ?? 1)
 }

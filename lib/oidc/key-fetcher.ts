@@ -1,18 +1,17 @@
 import type { Agent } from 'node:http'
 import { issuerMistake } from '../iam/network-error'
-import type { Answer, Call, Transport } from '../iam/transport'
+import type { Transport } from '../iam/transport'
 import { parseJsonObject, type Fields } from '../model/checks'
 import { Deadline } from '../model/deadline'
-import { ScopedTokenError, unavailable } from '../model/errors'
+import { unavailable, type ScopedTokenError } from '../model/errors'
 import { printable } from '../model/redact'
 import { trace } from '../model/trace'
 import { isSafeUrl } from '../model/url'
+import { IssuerTransport } from './issuer-transport'
 import type { IdTokenIssuer } from './issuers'
 
 /** How long a failed fetch stands for the next ones. */
 export const FAILURE_PAUSE_SECONDS = 2
-// A timer can fire this early, and what is left then is no fair try.
-const TIMER_SLACK_MS = 20
 
 export interface FetchSettings {
   timeoutMs: number
@@ -30,15 +29,14 @@ export class IssuerDeadline extends Deadline {
 
 /** Gets one issuer's key set over HTTP. jose's own fetching knows nothing of agents. */
 export class KeyFetcher {
-  /** Tried in order. The strategy's agent may be a proxy that is needed, or trust no CA but the IAM's. */
-  #agents: Call['agent'][]
+  readonly #transport: IssuerTransport
 
   constructor(
     private readonly issuer: IdTokenIssuer,
-    private readonly transport: Transport,
+    transport: Transport,
     private readonly settings: FetchSettings,
   ) {
-    this.#agents = issuer.agent || !settings.agent ? [issuer.agent] : [settings.agent, null]
+    this.#transport = new IssuerTransport(transport, issuer.agent, settings.agent)
   }
 
   async fetch(): Promise<Fields | undefined> {
@@ -64,22 +62,8 @@ export class KeyFetcher {
   }
 
   async #get(url: string, deadline: Deadline): Promise<Fields | undefined> {
-    let answer: Answer | undefined
-    let failure: ScopedTokenError | undefined
-    for (const agent of this.#agents) {
-      try {
-        answer = await this.transport.send({ name: 'keys', method: 'GET', url, agent }, deadline)
-        if (answer.status === 200) return parseJsonObject(answer.body)
-      } catch (error) {
-        if (!(error instanceof ScopedTokenError)) throw error
-        trace('keys from %s, %s an agent: %s', printable(url, []), agent ? 'with' : 'without', error.message)
-        failure ??= error
-      }
-      // Last from now on: an agent that hangs leaves no time for the other.
-      this.#agents = [...this.#agents.filter((other) => other !== agent), agent]
-      if (deadline.remainingMs < TIMER_SLACK_MS) break
-    }
-    if (!answer) throw failure ?? deadline.error()
+    const answer = await this.#transport.send({ method: 'GET', url }, deadline)
+    if (answer.status === 200) return parseJsonObject(answer.body)
     throw unavailable(
       `The keys of the ID token's issuer could not be fetched (HTTP ${answer.status})`,
       FAILURE_PAUSE_SECONDS,

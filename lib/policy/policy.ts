@@ -1,6 +1,7 @@
-import type { Request, RequestHandler } from 'express'
+import type { Request } from 'express'
 import { isRecord, mistake, text, type Fields } from '../model/checks'
 import { createGuard, type GuardOptions } from '../express/guard'
+import type { Middleware } from '../express/refuse'
 import { clear, readYamlMap } from '../files/yaml'
 import { link, resolve, type ParsedRule } from './link'
 import { failAt, parseRule } from './parse'
@@ -27,7 +28,7 @@ export interface Policy {
     ruleName: string,
     targetOf?: (req: Request) => object | null | undefined,
     options?: GuardOptions,
-  ): RequestHandler
+  ): Middleware
 }
 
 /**

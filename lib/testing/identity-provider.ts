@@ -93,6 +93,7 @@ export class IdentityProvider {
             jwks_uri: `${issuer}/jwks`,
             authorization_endpoint: `${issuer}/authorize`,
             token_endpoint: `${issuer}/token`,
+            end_session_endpoint: `${issuer}/logout`,
             response_types_supported: ['code'],
             code_challenge_methods_supported: ['S256'],
           },
@@ -106,6 +107,8 @@ export class IdentityProvider {
         return this.#authorize(request)
       case '/token':
         return this.#redeem(new URLSearchParams(request.body))
+      case '/logout':
+        return this.#logOut(request.url.searchParams.get('post_logout_redirect_uri') ?? '')
       default:
         return webServerError(404)
     }
@@ -123,6 +126,13 @@ export class IdentityProvider {
       if (state !== null) target.searchParams.set('state', state)
       return { status: 303, headers: { Location: target.href } }
     })
+  }
+
+  /** This provider keeps no sessions, so all that is left to do is the way back. */
+  #logOut(returnUrl: string): Reply {
+    return this.callbackUrls.has(returnUrl)
+      ? { status: 303, headers: { Location: returnUrl } }
+      : webServerError(400)
   }
 
   #redeem(form: URLSearchParams): Reply {

@@ -1,9 +1,6 @@
+import { escapeHtml } from '../browser/page'
 import type { TestUser } from './types'
 import type { Reply } from './wire'
-
-function escapeHtml(text: string): string {
-  return text.replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`)
-}
 
 function page(content: string): Reply {
   const html = `<!DOCTYPE html><html lang="en"><meta charset="utf-8">

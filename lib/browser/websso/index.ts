@@ -1,3 +1,3 @@
 export { webSso } from './router'
-export type { WebSso } from './router'
+export type { BrowserSignIn as WebSso } from '../router'
 export type { WebSsoOptions } from './options'

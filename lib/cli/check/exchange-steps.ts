@@ -3,7 +3,7 @@
 import { randomBytes } from 'node:crypto'
 import type { TokenFacts } from '../../iam/token-body'
 import type { Reason } from '../../model/errors'
-import { domainIdOf, type Scope } from '../../model/scope'
+import { domainOf, type Scope } from '../../model/scope'
 import { NO_TOKEN, type Cloud } from './cloud'
 import { nearMatches } from './near'
 import { asProblem, Problem } from './report'
@@ -32,7 +32,7 @@ export async function exchange(
   const granted = await cloud.exchange(token, scope).catch(async (error: unknown) => {
     throw await explain(asProblem(error), cloud, token, scope, places)
   })
-  const domainId = domainIdOf(granted.user.scope)
+  const domainId = domainOf(granted.user.scope).id
   const { allowedDomains } = cloud.setup
   if (Array.isArray(allowedDomains) && !allowedDomains.includes(domainId))
     throw new Problem(

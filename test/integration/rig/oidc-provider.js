@@ -14,7 +14,7 @@ async function trustIssuer(keystone, issuer) {
 }
 
 /** `keystone` is the `info` of a running Keystone. */
-async function startOidcProvider({ keystone, redirectUri }) {
+async function startOidcProvider({ keystone, redirectUri, afterLogoutUri }) {
   const port = await freePort()
   const issuer = `http://127.0.0.1:${port}`
   const client = { clientId: CLIENT_ID, clientSecret: crypto.randomBytes(32).toString('hex') }
@@ -25,6 +25,7 @@ async function startOidcProvider({ keystone, redirectUri }) {
     issuer,
     ...client,
     redirectUri,
+    afterLogoutUri,
     kid: keystone.kid,
     privateKeyPem: keystone.privateKeyPem,
   }

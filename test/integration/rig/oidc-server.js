@@ -4,7 +4,7 @@ const { text } = require('node:stream/consumers')
 const { Provider } = require('oidc-provider')
 const { PASSWORD } = require('./keystone-client')
 
-const { issuer, clientId, clientSecret, redirectUri, kid, privateKeyPem } = JSON.parse(
+const { issuer, clientId, clientSecret, redirectUri, afterLogoutUri, kid, privateKeyPem } = JSON.parse(
   process.env.OIDC_SETTINGS,
 )
 const GROUPS_BY_USER = new Map([['alice', ['staff', 'admins']]])
@@ -22,8 +22,20 @@ const loginPage = (notice = '') => `<!doctype html>
   </form>
 </html>`
 
+function logoutSource(context, form) {
+  context.body = `<!doctype html><title>Log out of ACME</title><h1>Log out of ACME</h1>${form}
+    <button form="op.logoutForm" name="logout" value="yes">Log out</button>`
+}
+
 const provider = new Provider(issuer, {
-  clients: [{ client_id: clientId, client_secret: clientSecret, redirect_uris: [redirectUri] }],
+  clients: [
+    {
+      client_id: clientId,
+      client_secret: clientSecret,
+      redirect_uris: [redirectUri],
+      post_logout_redirect_uris: afterLogoutUri ? [afterLogoutUri] : [],
+    },
+  ],
   jwks: {
     keys: [{ ...crypto.createPrivateKey(privateKeyPem).export({ format: 'jwk' }), kid, alg: 'RS256' }],
   },
@@ -38,7 +50,7 @@ const provider = new Provider(issuer, {
     claims: () => ({ sub: name, preferred_username: name, groups: GROUPS_BY_USER.get(name) }),
   }),
   // The built-in login, logout and error pages load web fonts.
-  features: { devInteractions: { enabled: false }, rpInitiatedLogout: { enabled: false } },
+  features: { devInteractions: { enabled: false }, rpInitiatedLogout: { logoutSource } },
   renderError(context, error) {
     context.body = error
   },

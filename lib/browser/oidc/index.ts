@@ -1,0 +1,3 @@
+export { oidcSignIn } from './router'
+export type { BrowserSignIn as OidcSignIn } from '../router'
+export type { OidcSignInOptions } from './options'

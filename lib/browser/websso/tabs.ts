@@ -1,0 +1,67 @@
+import { beginLogin, endLogin, isLive, KEPT_MS, loginsOf, type Login } from '../logins'
+import { sendPage } from '../page'
+import { readFromSession, removeFromSession, writeToSession } from '../session'
+import type { Visit } from '../visit'
+
+/**
+ * Keystone carries no `state`, so nothing in a callback tells which login it ends. When logins for different
+ * pages overlap, each later tab notes its own in sessionStorage and is asked for it on the way back.
+ */
+
+const TAB_SCRIPT = `const link = document.querySelector('a'), login = document.body.dataset.value
+try {
+  if (login) sessionStorage.setItem('scoped-token-login', login)
+  else link.href += sessionStorage.getItem('scoped-token-login') ?? ''
+} finally {
+  location.replace(link.href)
+}`
+
+export async function sendToKeystone(visit: Visit, keystoneLoginUrl: string): Promise<void> {
+  const earlier = await pendingLogins(visit)
+  const login = await beginLogin(visit)
+  // Instances of version 0.1 look for the login in the session, and may be the ones to get the callback.
+  await writeToSession(visit.req, sessionField(visit), { returnTo: login.returnTo, id: login.id })
+  if (needsTab(visit, [...earlier, login])) passThroughTab(visit, keystoneLoginUrl, login.id)
+  else visit.res.redirect(303, keystoneLoginUrl)
+}
+
+export async function pendingLogins(visit: Visit): Promise<Login[]> {
+  const logins: Login[] = await loginsOf(visit)
+  const inSession = readFromSession(visit.req, sessionField(visit), KEPT_MS)
+  if (!inSession || logins.some(({ id }) => id === inSession.id)) return logins
+  const id = typeof inSession.id === 'string' ? inSession.id : 'session'
+  return [...logins, { id, at: inSession.at, returnTo: inSession.returnTo }]
+}
+
+/** True if it answered with the page that asks the tab for its login. */
+export function askedTab(visit: Visit, logins: Login[]): boolean {
+  if (visit.query.has('login') || !needsTab(visit, logins)) return false
+  passThroughTab(visit, `${visit.settings.basePath}/callback?login=`)
+  return true
+}
+
+/** A tab that noted nothing was the first to begin. A login is taken once. */
+export async function takeLogin(visit: Visit, logins: Login[]): Promise<Login | undefined> {
+  const login =
+    logins.find(({ id }) => id === visit.query.get('login')) ?? logins.find(isLive) ?? logins.at(-1)
+  if (!login) return undefined
+  const inSession = readFromSession(visit.req, sessionField(visit), KEPT_MS)
+  if ((inSession?.id ?? 'session') === login.id) removeFromSession(visit.req, sessionField(visit))
+  await endLogin(visit, login.id)
+  return login
+}
+
+/** Only real browsers send this header, so a client that runs no script is never held up. */
+function needsTab({ req }: Visit, logins: Login[]): boolean {
+  const pages = new Set(logins.filter(isLive).map(({ returnTo }) => returnTo))
+  return pages.size > 1 && req.headers['sec-fetch-dest'] === 'document'
+}
+
+function passThroughTab({ res }: Visit, href: string, loginId?: string): void {
+  const link = { label: 'Continue', href }
+  sendPage(res, { title: 'Signing in', text: 'One moment, please.', link, script: TAB_SCRIPT, data: loginId })
+}
+
+function sessionField({ settings }: Visit): string {
+  return `${settings.sessionKey}Login`
+}

@@ -1,0 +1,211 @@
+import { fromSession, ScopedTokenError } from 'passport-scoped-token'
+import { movableClock, outcome } from '../support/harness'
+import { APP, isPicker, JSON_ONLY, landing } from './client'
+import { ROUTERS, startSite } from './site'
+
+describe.each(ROUTERS)('%s', (kind) => {
+  test('two tabs each end on their own page', async () => {
+    const { browser } = await startSite(kind)
+    const tabs = [await browser.open('/a?tab=1'), await browser.open('/b')]
+    expect(landing(await browser.pickAccount(tabs[0]))).toBe('200 /a?tab=1')
+    expect(landing(await browser.pickAccount(tabs[1]))).toBe('200 /b')
+  })
+
+  test('two tabs that open before the browser has any cookie both get in', async () => {
+    const { browser } = await startSite(kind)
+    const tabs = await Promise.all(['/a', '/b'].map((path) => browser.open(`/auth/login?returnTo=${path}`)))
+    const pages = [await browser.pickAccount(tabs[0]), await browser.pickAccount(tabs[1])]
+    expect(pages.map(landing).sort()).toEqual(['200 /a', '200 /b'])
+  })
+
+  test('a login page that was left open gets a fresh try, which ends on its page', async () => {
+    const { browser } = await startSite(kind)
+    const picker = await browser.open('/b')
+    movableClock().advance(601)
+    const again = await browser.pickAccount(picker)
+    expect([isPicker(again), await browser.isSignedIn()]).toEqual([true, false])
+    expect(landing(await browser.pickAccount(again))).toBe('200 /b')
+  })
+
+  test("a bookmark of the provider's page gets a fresh try", async () => {
+    const { browser, newBrowser } = await startSite(kind)
+    const bookmark = await newBrowser().open('/a')
+    const again = await browser.pickAccount(bookmark)
+    expect(await browser.isSignedIn()).toBe(false)
+    expect([landing(await browser.pickAccount(again)), await browser.isSignedIn()]).toEqual(['200 /', true])
+  })
+
+  test('going back to the provider after a sign-in leads home, in the same session', async () => {
+    const { browser } = await startSite(kind)
+    const picker = await browser.open('/a')
+    await browser.pickAccount(picker)
+    const id = browser.cookies.get('connect.sid')
+    expect([landing(await browser.pickAccount(picker)), browser.cookies.get('connect.sid')]).toEqual([
+      '200 /',
+      id,
+    ])
+  })
+
+  test('a browser that keeps no cookies is told so', async () => {
+    const { newBrowser } = await startSite(kind)
+    const page = await newBrowser({ keeps: () => false }).signInAt('/a')
+    expect(page).toMatchObject({
+      status: 403,
+      tries: 1,
+      text: expect.stringContaining('did not keep the cookies'),
+    })
+  })
+
+  test('a login that is lost each time is tried twice, and then shown', async () => {
+    const { newBrowser } = await startSite(kind)
+    const browser = newBrowser({ keeps: (name) => /retry|ticket/.test(name) })
+    const expected = { status: 403, tries: 2, text: expect.stringContaining('one session store') }
+    expect(await browser.signInAt('/a')).toMatchObject(expected)
+    // The link on the page starts over.
+    expect(await browser.signInAt('/auth/login')).toMatchObject(expected)
+  })
+
+  test('a session that never reaches the page is tried twice, and then shown', async () => {
+    const { newBrowser } = await startSite(kind)
+    const page = await newBrowser({ keeps: (name) => name !== 'connect.sid' }).signInAt('/a')
+    expect(page).toMatchObject({
+      status: 401,
+      tries: 2,
+      text: expect.stringContaining('did not reach this page'),
+    })
+  })
+
+  test('a page that refuses every new token is tried twice, and then shown', async () => {
+    const refusal = () => new ScopedTokenError('invalid_token', 'The token is no good. Sign in again.')
+    const routes = (app) => app.get('/never', (_req, _res, next) => next(refusal()))
+    const page = await (await startSite(kind, { routes })).browser.signInAt('/never')
+    expect(page).toMatchObject({
+      status: 401,
+      tries: 2,
+      text: expect.stringContaining('did not change that'),
+    })
+    expect(page.text).not.toContain('Sign in again')
+  })
+
+  test('a token that lapses again and again leads to a sign-in each time', async () => {
+    const { browser } = await startSite(kind)
+    const clock = movableClock()
+    for (let round = 0; round < 3; round++) {
+      expect(await browser.signInAt('/a')).toMatchObject({ status: 200, tries: 1 })
+      clock.advance(3601)
+    }
+  })
+
+  test('signing in and out in quick succession is no loop', async () => {
+    const { browser } = await startSite(kind)
+    for (let round = 0; round < 3; round++) {
+      expect(await browser.signInAt('/a')).toMatchObject({ status: 200, tries: 1 })
+      await browser.logOut()
+    }
+  })
+
+  test('a missing trust proxy is named, to a person and to a program', async () => {
+    const { browser, newBrowser } = await startSite(kind, { trustProxy: false })
+    const named = expect.stringContaining("'trust proxy'")
+    expect(await browser.signInAt('/a')).toMatchObject({ status: 403, tries: 1, text: named })
+    const { body } = await newBrowser(JSON_ONLY).signInAt('/auth/login')
+    expect(body.error).toMatchObject({ reason: 'forbidden', message: named })
+  })
+
+  test("express-session's own proxy option does as well as trust proxy", async () => {
+    const { browser } = await startSite(kind, { trustProxy: false, sessions: { proxy: true } })
+    expect(landing(await browser.signInAt('/a'))).toBe('200 /a')
+  })
+
+  test('SameSite=Strict is named where it withholds the cookie, and works where it does not', async () => {
+    const { browser, newBrowser } = await startSite(kind, { sessions: { cookie: { sameSite: 'strict' } } })
+    const page = await newBrowser({ keeps: (name) => name !== 'connect.sid' }).signInAt('/a')
+    expect(page).toMatchObject({ status: 403, tries: 1, text: expect.stringContaining('SameSite=Strict') })
+    expect(landing(await browser.signInAt('/a'))).toBe('200 /a')
+  })
+
+  test('behind a Basic-auth gate a page leads to sign-in, and a refused token still gets JSON', async () => {
+    const { browser, newBrowser } = await startSite(kind)
+    const gated = newBrowser({ headers: { authorization: 'Basic Z2F0ZTpvcGVu' } })
+    expect(landing(await gated.signInAt('/a'))).toBe('200 /a')
+    for (const headers of [{ authorization: 'Bearer junk' }, { 'x-auth-token': 'junk' }])
+      expect(outcome(await browser.send('/a', { headers }))).toBe('401 invalid_token')
+  })
+
+  test('behind a gate that adds a bearer token of its own, a navigation leads to sign-in', async () => {
+    const { newBrowser } = await startSite(kind, { strategy: { tokenFrom: fromSession() } })
+    const browser = newBrowser({
+      headers: { authorization: 'Bearer of-the-gate', 'sec-fetch-mode': 'navigate' },
+    })
+    expect(landing(await browser.signInAt('/a'))).toBe('200 /a')
+  })
+
+  test('behind a stripped prefix, nothing leaves the app', async () => {
+    const { browser } = await startSite(kind, { options: { strippedPrefix: '/console' } })
+    expect(landing(await browser.signInAt('/console/a?x=1'))).toBe('200 /console/a?x=1')
+    expect([(await browser.logOut()).location, await browser.isSignedIn()]).toEqual([
+      `${APP}/console/`,
+      false,
+    ])
+    expect(landing(await browser.signInAt('/console/auth/login?returnTo=//example.com'))).toBe(
+      '200 /console/',
+    )
+  })
+
+  test('logout ends at afterLogoutPath, and ends the logins under way', async () => {
+    const { browser } = await startSite(kind, { options: { afterLogoutPath: '/bye?from=logout' } })
+    const picker = await browser.open('/a')
+    expect((await browser.logOut()).location).toBe(`${APP}/bye?from=logout`)
+    await browser.pickAccount(picker)
+    expect(await browser.isSignedIn()).toBe(false)
+  })
+
+  test('an outage shows a page, whose link leads to the page that was asked for', async () => {
+    const { browser, world } = await startSite(kind)
+    const { location } = await browser.pickAccount(await browser.open('/b?q="><b>'), '/auth/callback')
+    world.iam.setOutage('down')
+    const page = await browser.open(location)
+    expect(page).toMatchObject({
+      status: 503,
+      headers: { 'retry-after': '1', 'referrer-policy': 'no-referrer' },
+    })
+    world.iam.setOutage(null)
+    const [, link] = /<a href="(.+?)">Try again/.exec(page.text)
+    expect(landing(await browser.signInAt(link))).toBe('200 /b?q=%22%3E%3Cb%3E')
+  })
+
+  test('a logout during an outage says what is left, and not to try again', async () => {
+    const { browser, world } = await startSite(kind)
+    await browser.signInAt('/a')
+    world.iam.setOutage('down')
+    const page = await browser.logOut()
+    expect(page).toMatchObject({
+      status: 503,
+      text: expect.stringContaining('You are logged out of this app'),
+    })
+    expect(page.text).not.toMatch(/try again/i)
+  })
+
+  test("with failWithError, a failure goes to the app's own handler after the fresh try", async () => {
+    const { newBrowser } = await startSite(kind, { strategy: { failWithError: true } })
+    const page = await newBrowser({ keeps: (name) => /retry|ticket/.test(name) }).signInAt('/a')
+    expect(page).toMatchObject({ tries: 2, body: { code: 'forbidden' } })
+  })
+
+  test('a browser holds at most twenty logins, and images begin none', async () => {
+    const { browser, store } = await startSite(kind)
+    const count = (names) => [...names].filter((name) => name.includes('login-')).length
+    const held = () => [count(browser.cookies.keys()), count(Object.keys(store.sessions))]
+    await browser.send('/auth/login', { headers: { 'sec-fetch-dest': 'image' } })
+    expect(held()).toEqual([0, 0])
+    for (let tab = 0; tab < 25; tab++) await browser.send('/auth/login?returnTo=/a')
+    expect(held()).toEqual([20, 20])
+    expect(landing(await browser.signInAt('/a'))).toBe('200 /a')
+  })
+
+  test('its cookies cannot be read by scripts or planted by another host', async () => {
+    const { browser } = await startSite(kind)
+    const { headers } = await browser.send('/auth/login')
+    expect(headers['set-cookie'][0]).toMatch(/^__Host-scoped-token-login-.*; HttpOnly; Secure; SameSite=Lax$/)
+  })
+})

@@ -1,0 +1,46 @@
+import express from 'express'
+import session from 'express-session'
+import { fromBearer, fromHeader, fromSession } from 'passport-scoped-token'
+import { oidcSignIn } from 'passport-scoped-token/oidc'
+import { webSso } from 'passport-scoped-token/websso'
+import { listen, showError, showUser, startWorld } from '../support/harness'
+import { APP, createClient } from './client'
+
+export const ROUTERS = ['webSso', 'oidcSignIn']
+
+/** An app with the documented settings behind a TLS proxy, whose pages `/a` and `/b` need a sign-in. */
+export async function startSite(kind, changes?) {
+  const { flavour, options, strategy, sessions, trustProxy = true, routes, world: given } = changes ?? {}
+  const world = given ?? (await startWorld(flavour))
+  const { issuer, audience: clientId } = { ...world.iam.issuer, ...options }
+  const { strippedPrefix = '' } = options ?? {}
+  const callbackUrl = `${APP}${strippedPrefix}/auth/callback`
+  world.iam.addAccount(world.user())
+  world.iam.trustCallback(callbackUrl)
+
+  const events = []
+  const iam = world.auth({
+    tokenFrom: [fromHeader(), fromBearer(), fromSession()],
+    idTokens: [{ ...world.iam.issuer, issuer }],
+    onEvent: (event) => events.push(event),
+    ...strategy,
+  })
+  const sso =
+    kind === 'webSso'
+      ? webSso(iam, { identityProvider: 'ACME', protocol: 'saml', callbackUrl, ...options })
+      : oidcSignIn(iam, { issuer, clientId, callbackUrl, ...options })
+
+  const store = new session.MemoryStore()
+  const cookie = { secure: true, sameSite: 'lax' }
+  const app = express().set('trust proxy', trustProxy)
+  app.use(session({ secret: 'test', store, resave: false, saveUninitialized: false, cookie, ...sessions }))
+  app.use(sso.router)
+  app.get('/', (_req, res) => res.send('home'))
+  app.get(['/a', '/b'], iam.requireScope(world.inShop, { failWithError: true }), showUser)
+  routes?.(app, { iam, sso, world })
+  const backend = await listen(app.use(sso.redirectToSignIn, showError))
+
+  const newBrowser = (settings?) => createClient(backend, { strippedPrefix, ...settings })
+  const refusals = () => events.filter((it) => it.type === 'verdict' && !it.allowed).map((it) => it.reason)
+  return { world, iam, store, events, refusals, newBrowser, browser: newBrowser() }
+}
