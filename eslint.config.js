@@ -14,7 +14,7 @@ const MAY_IMPORT = {
   'policy/**': ['files', 'express', 'model'],
   'config/**': ['files', 'model'],
   'redis/**': ['cache', 'model'],
-  'testing/**': ['model'],
+  'testing/**': ['browser', 'oidc', 'iam', 'model'],
   'files/**': ['model'],
   'express/**': CORE,
   'core/**': CORE,

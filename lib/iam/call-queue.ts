@@ -79,7 +79,8 @@ export class CallQueue {
 
   /** Only paced lanes are waiting, and no call need end before their turn comes. */
   #lookAgainSoon(): void {
-    this.#pacing ??= setTimeout(() => {
+    if (this.#pacing) return
+    this.#pacing = setTimeout(() => {
       this.#pacing = undefined
       this.#startCalls()
     }, PACE_MS / 4)

@@ -77,7 +77,10 @@ describe.each(ROUTERS)('%s', (kind) => {
 
   test('a page that refuses every new token is tried twice, and then shown', async () => {
     const refusal = () => new ScopedTokenError('invalid_token', 'The token is no good. Sign in again.')
-    const routes = (app) => app.get('/never', (_req, _res, next) => next(refusal()))
+    const routes = (app, { iam, world }) =>
+      app.get('/never', iam.requireScope(world.inShop, { failWithError: true }), (_req, _res, next) =>
+        next(refusal()),
+      )
     const page = await (await startSite(kind, { routes })).browser.signInAt('/never')
     expect(page).toMatchObject({
       status: 401,

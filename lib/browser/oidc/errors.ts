@@ -41,10 +41,10 @@ export function statusError(status: number, setting: string): ScopedTokenError {
   return status >= 500 || status === 429 ? unavailable(problem) : misconfigured(problem, setting)
 }
 
-/** The transport speaks of the IAM. */
+/** The transport speaks of the IAM, or of an ID token that does not exist yet. */
 export function transportError(error: unknown): never {
   if (!(error instanceof ScopedTokenError)) throw error
-  const problem = problemOf(error).replace('identity service', 'identity provider')
+  const problem = problemOf(error).replace(/identity service|issuer of the ID token/, 'identity provider')
   throw error.status === 503 ? unavailable(problem) : misconfigured(problem, 'issuer and agent')
 }
 
