@@ -27,6 +27,8 @@ export class Refresher {
     if (!latest) {
       latest = this.cache.revoke({ tags: [scopedTokenTag(verdict.value.token)] }).then(again)
       this.#latest.set(verdict.key, latest, PAUSE_MS)
+      // The next call then asks as any request would.
+      latest.catch(() => this.#latest.delete(verdict.key))
     }
     const replaced = await latest
     const newest = replaced.verdict.checked.monotonic > verdict.checked.monotonic ? replaced.verdict : verdict

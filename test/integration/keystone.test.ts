@@ -8,6 +8,7 @@ import { describeContract } from '../support/contract'
 import { startExampleApp } from '../support/example-app'
 import { scriptedIam } from '../support/fake-iam'
 import { onCleanup, outcome, result, route, strategy } from '../support/harness'
+import { describeKeystoneContract } from '../support/keystone-contract'
 import { startKeystone } from './rig/keystone'
 import { keystoneClient } from './rig/keystone-client'
 
@@ -51,6 +52,8 @@ describeContract(
   }),
   { keystone: true },
 )
+
+describeKeystoneContract(() => ({ url, ids, client }))
 
 test("bad ID tokens and the app's own JWTs cause no line in the access log", async () => {
   const iam = strategy({ authUrl: url, idTokens: [await issuer()] })

@@ -1,4 +1,5 @@
 import { requireRole } from 'passport-scoped-token'
+import { temporaryCredentials } from 'passport-scoped-token/otc'
 import { outcome, result, route, strategy } from './harness'
 
 /**
@@ -161,6 +162,28 @@ export function describeContract(name, cloud, { keystone }) {
       await iam.revoke(phone)
       expect(await result(iam.exchange(laptop, project('acme/shop')))).toBe('ok')
       expect((await call('GET', '/auth/tokens', authInfo.token)).status).toBe(200)
+    })
+
+    test('a handler whose scoped token was revoked recovers through refresh, and so does the next request', async () => {
+      const [iam, token] = [auth(), await staffToken()]
+      const get = await route(iam.requireScope(project('acme/shop')), async (req, res) => {
+        const callApi = async () => (await call('GET', '/auth/projects', req.authInfo.token)).status
+        const statuses = [await callApi()]
+        if (statuses[0] === 401) statuses.push(await iam.refresh(req).then(callApi))
+        res.json(statuses)
+      })
+      await call('DELETE', '/auth/tokens', (await iam.exchange(token, project('acme/shop'))).authInfo.token)
+      expect([(await get(token)).body, (await get(token)).body]).toEqual([[401, 200], [200]])
+    })
+
+    test("temporary credentials are OTC's", async () => {
+      const iam = auth()
+      const { authInfo } = await iam.exchange(await staffToken(), project('acme/shop'))
+      const answer = await temporaryCredentials(iam, authInfo).then(
+        ({ accessKeyId }) => accessKeyId,
+        ({ code, message }) => `${code}: ${message}`,
+      )
+      expect(answer).toMatch(keystone ? /^iam_bad_response: .* OTC's call/ : /^[A-Z\d]{20}$/)
     })
 
     test('an ID token reaches a guarded route as the same user, until it logs out', async () => {

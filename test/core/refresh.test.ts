@@ -1,0 +1,107 @@
+import { movableClock, outcome, result, route, startWorld, times } from '../support/harness'
+
+let world, iam, inShop, token
+beforeEach(async () => {
+  world = await startWorld()
+  ;({ iam, inShop } = world)
+  token = world.token()
+})
+
+/** A cloud API that answers 401 to a revoked token. */
+const callApi = async (scoped) => (await fetch(`${iam.url}/auth/projects`, { headers: { 'X-Auth-Token': scoped } })).status
+const exchanges = () => iam.calls.filter(({ method }) => method === 'POST').length
+
+const recovering = (auth) =>
+  route(auth.requireScope(inShop), (req, res, next) => {
+    const run = async () => {
+      const statuses = [await callApi(req.authInfo.token)]
+      if (statuses[0] === 401) statuses.push(await auth.refresh(req).then(() => callApi(req.authInfo.token)))
+      res.json({ statuses, token: req.authInfo.token })
+    }
+    run().catch(next)
+  })
+
+test.each([
+  ['an IAM token', () => token],
+  ['an ID token', () => iam.mintIdToken(world.user())],
+])('with %s, a handler recovers from a revoked scoped token, and so does the next request', async (_what, mint) => {
+  const [get, sent] = [await recovering(world.auth({ idTokens: [iam.issuer] })), mint()]
+  iam.revoke((await get(sent)).body.token)
+  iam.calls.length = 0
+  expect([(await get(sent)).body.statuses, (await get(sent)).body.statuses]).toEqual([[401, 200], [200]])
+  expect(exchanges()).toBe(1)
+})
+
+test.each([{}, { cache: false }])('concurrent calls share one exchange, with %j', async (options) => {
+  const auth = world.auth(options)
+  const { authInfo } = await auth.exchange(token, inShop)
+  const renewed = await Promise.all(times(50, () => auth.refresh({ authInfo })))
+  const tokens = new Set([authInfo, ...renewed.map((it) => it.authInfo)].map((it) => it.token))
+  expect([tokens.size, exchanges()]).toEqual([2, 2])
+})
+
+test('a service that always says 401 costs one exchange in ten seconds', async () => {
+  const [auth, clock] = [world.auth(), movableClock()]
+  const req = { ...(await auth.exchange(token, inShop)) }
+  for (let round = 0; round < 30; round++) await auth.refresh(req)
+  expect(exchanges()).toBe(2)
+  clock.advance(11)
+  for (let round = 0; round < 30; round++) await auth.refresh(req)
+  expect(exchanges()).toBe(3)
+})
+
+test('it gives the roles of now, and leaves req.user and other scopes alone', async () => {
+  const auth = world.auth()
+  const req = { ...(await auth.exchange(token, inShop)) }
+  await auth.exchange(token, world.inOffice)
+  iam.grant(world.staff, world.shop, ['reader'])
+  const { user, authInfo } = await auth.refresh(req)
+  expect([user.roles, req.user.roles]).toEqual([['reader'], ['member', 'reader']])
+  expect(req.authInfo).toBe(authInfo)
+  await auth.exchange(token, world.inOffice)
+  expect(exchanges()).toBe(3)
+})
+
+test.each([
+  ['lost the role', 'scope_denied', () => iam.grant(world.staff, world.shop, [])],
+  ['a revoked token', 'invalid_token', () => iam.revoke(token)],
+  ['an IAM that is down', 'iam_unavailable', () => iam.setOutage('down')],
+])('for a user who has %s it rejects, and the refused token serves nobody again', async (_what, reason, change) => {
+  const auth = world.auth({ cache: { staleSeconds: 600 } })
+  const req = { ...(await auth.exchange(token, inShop)) }
+  change()
+  expect([await result(auth.refresh(req)), await result(auth.exchange(token, inShop))]).toEqual([reason, reason])
+})
+
+test('once the IAM is back, a failed refresh holds nobody up', async () => {
+  const auth = world.auth()
+  const req = { ...(await auth.exchange(token, inShop)) }
+  iam.setOutage('down')
+  await result(auth.refresh(req))
+  iam.setOutage(null)
+  expect(await result(auth.refresh(req))).toBe('ok')
+})
+
+test('after a logout it rejects, also within the pause', async () => {
+  const auth = world.auth()
+  const req = { ...(await auth.exchange(token, inShop)) }
+  await auth.refresh(req)
+  await auth.revoke(token)
+  expect(await result(auth.refresh(req))).toBe('invalid_token')
+})
+
+test("on a 'from-token' route it validates the token again", async () => {
+  const [auth, scoped] = [world.auth({ allowedDomains: 'any' }), iam.mintToken(world.user(), { scope: inShop })]
+  const get = await route(auth.requireScope('from-token'), (req, _res, next) => {
+    iam.revoke(scoped)
+    auth.refresh(req).then(() => next(), next)
+  })
+  expect(outcome(await get(scoped))).toBe('401 invalid_token')
+})
+
+test("it takes only a request that this strategy admitted, so no token goes to another cloud's IAM", async () => {
+  const other = await startWorld()
+  const req = { ...(await world.auth().exchange(token, inShop)) }
+  for (const it of [req, {}]) await expect(other.auth().refresh(it)).rejects.toThrow('one that this strategy has admitted')
+  expect(other.iam.calls).toEqual([])
+})
