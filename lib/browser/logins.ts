@@ -30,7 +30,7 @@ export async function beginLogin(visit: Visit): Promise<SecretLogin> {
   const secret = randomBytes(24).toString('base64url')
   const login = { id: idOf(visit, secret), at: Date.now(), returnTo: visit.returnTo, secret }
   // Images load many at a time, and their cookies could outgrow the header before any is dropped.
-  if (!/^(document|i?frame)$/.test(visit.req.get('sec-fetch-dest') ?? 'document')) return login
+  if (visit.purpose === 'part of a page') return login
 
   const surplus = secretsOf(visit).slice(0, 1 - MAX_LOGINS)
   await Promise.all(surplus.map((old) => endLogin(visit, idOf(visit, old))))

@@ -49,6 +49,15 @@ export class Visit {
     return headers['sec-fetch-mode'] === 'navigate' || (accept.includes('text/html') && !hasToken)
   }
 
+  /** What a browser loads this for. Other clients do not say. */
+  get purpose(): 'page' | 'part of a page' | undefined {
+    const { 'sec-fetch-dest': destination, 'sec-fetch-mode': mode = '' } = this.req.headers
+    if (destination === undefined) return undefined
+    // A page that a service worker passes on has lost its destination.
+    const isPage = /^(document|i?frame)$/.test(destination) || /^(navigate|same-origin)$/.test(mode)
+    return isPage ? 'page' : 'part of a page'
+  }
+
   /** Gives `path` with the return address as its query. */
   withReturnTo(path: string): string {
     return `${path}?returnTo=${encodeURIComponent(this.returnTo)}`

@@ -51,10 +51,10 @@ export async function takeLogin(visit: Visit, logins: Login[]): Promise<Login | 
   return login
 }
 
-/** Only real browsers send this header, so a client that runs no script is never held up. */
-function needsTab({ req }: Visit, logins: Login[]): boolean {
+/** Only real browsers give a purpose, so a client that runs no script is never held up. */
+function needsTab({ purpose }: Visit, logins: Login[]): boolean {
   const pages = new Set(logins.filter(isLive).map(({ returnTo }) => returnTo))
-  return pages.size > 1 && req.headers['sec-fetch-dest'] === 'document'
+  return pages.size > 1 && purpose === 'page'
 }
 
 function passThroughTab({ res }: Visit, href: string, loginId?: string): void {
