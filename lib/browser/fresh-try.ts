@@ -1,5 +1,5 @@
 import { digest } from '../model/token'
-import { LOGIN_MS } from './logins'
+import { KEPT_MS, LOGIN_MS } from './logins'
 import type { Visit } from './visit'
 
 /** Two cookies that keep a browser from going round in circles. They work where the session does not. */
@@ -15,15 +15,19 @@ export function claimFreshTry(visit: Visit): boolean {
 }
 
 export function isOnFreshTry(visit: Visit): boolean {
-  return isMarked(visit, 'retry', LOGIN_MS)
+  return Math.abs(Date.now() - markedAt(visit, 'retry')) < LOGIN_MS
 }
 
 export function noteSignIn(visit: Visit): void {
-  mark(visit, 'signed-in', JUST_NOW_MS)
+  mark(visit, 'signed-in', KEPT_MS)
 }
 
 export function hasJustSignedIn(visit: Visit): boolean {
-  return isMarked(visit, 'signed-in', JUST_NOW_MS)
+  return Math.abs(Date.now() - markedAt(visit, 'signed-in')) < JUST_NOW_MS
+}
+
+export function hasSignedInSince(visit: Visit, time: number): boolean {
+  return markedAt(visit, 'signed-in') > time
 }
 
 export function forgetTries(visit: Visit): void {
@@ -37,8 +41,9 @@ function mark(visit: Visit, kind: Mark, maxAgeMs: number): void {
   visit.setCookie(cookieName(visit, kind), String(Date.now()), maxAgeMs)
 }
 
-function isMarked(visit: Visit, kind: Mark, maxAgeMs: number): boolean {
-  return Math.abs(Date.now() - Number(visit.cookies.get(cookieName(visit, kind)))) < maxAgeMs
+/** NaN without the mark, so that every comparison is false. */
+function markedAt(visit: Visit, kind: Mark): number {
+  return Number(visit.cookies.get(cookieName(visit, kind)))
 }
 
 /** Routers that fill the same session record share their marks. */

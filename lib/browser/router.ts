@@ -13,7 +13,7 @@ import {
   signInFailed,
   StrayCallback,
 } from './failure'
-import { claimFreshTry, forgetTries, isOnFreshTry, noteSignIn } from './fresh-try'
+import { claimFreshTry, forgetTries, hasSignedInSince, isOnFreshTry, noteSignIn } from './fresh-try'
 import { forgetLogins, isLive, type Login } from './logins'
 import type { RouterSettings } from './options'
 import { answerUnauthorized } from './redirect'
@@ -164,10 +164,16 @@ export async function finishLogin(
   visit.returnTo = login.returnTo
   const setting = session.hasSessionCookie(req) ? undefined : session.suspectSetting(req)
   if (setting) throw forbidden(setting)
-  if (!isLive(login))
-    throw new Curable('forbidden', 'The sign-in took longer than ten minutes. Start it again.')
-  await session.startSession(req, settings.sessionKey, await getToken())
-  noteSignIn(visit)
+  try {
+    if (!isLive(login))
+      throw new Curable('forbidden', 'The sign-in took longer than ten minutes. Start it again.')
+    await session.startSession(req, settings.sessionKey, await getToken())
+    noteSignIn(visit)
+  } catch (error) {
+    // Tabs share one fresh try, and need none once another tab has signed in meanwhile.
+    const isOvertaken = visit.isPerson && hasSignedInSince(visit, login.at)
+    if (!(error instanceof Curable && isOvertaken)) throw error
+  }
 }
 
 /** The session is gone, so there is nothing to try again. */

@@ -27,6 +27,24 @@ describe.each(ROUTERS)('%s', (kind) => {
     expect(landing(await browser.pickAccount(again))).toBe('200 /b')
   })
 
+  test('tabs that were all left open end on their own pages, once one of them has got in', async () => {
+    const { browser } = await startSite(kind)
+    const tabs = [await browser.open('/a'), await browser.open('/a')]
+    movableClock().advance(601)
+    await browser.pickAccount(await browser.pickAccount(tabs[0]))
+    expect(landing(await browser.pickAccount(tabs[1]))).toBe('200 /a')
+  })
+
+  test('someone who is signed in, and slow to sign in anew, is not left with the old session', async () => {
+    const { browser } = await startSite(kind)
+    const clock = movableClock()
+    await browser.signInAt('/a')
+    clock.advance(1)
+    const picker = await browser.open('/auth/login')
+    clock.advance(601)
+    expect(isPicker(await browser.pickAccount(picker))).toBe(true)
+  })
+
   test("a bookmark of the provider's page gets a fresh try", async () => {
     const { browser, newBrowser } = await startSite(kind)
     const bookmark = await newBrowser().open('/a')
