@@ -41,7 +41,9 @@ export function site(
   for (const { sso } of ways) pages.use(sso.router)
 
   pages.get('/', (req, res) => {
-    res.send(signInPage(ways, typeof req.query.returnTo === 'string' ? req.query.returnTo : '/scopes'))
+    // No loop: redirectToSignIn takes a dead token out of the session before it leads here.
+    if ('scopedToken' in req.session) res.redirect(303, '/scopes')
+    else res.send(signInPage(ways, typeof req.query.returnTo === 'string' ? req.query.returnTo : '/scopes'))
   })
 
   // The ways fill the same session record, so any of them can end it, or notice that it has lapsed.

@@ -51,6 +51,12 @@ test('the OpenID Connect way reaches a domain scope', async () => {
   expect(await userOn(page)).toMatchObject({ roles: ['te_admin'], protocol: 'openid' })
 })
 
+test('someone who is signed in is not asked to sign in again', async () => {
+  const page = await signedIn('demo-member', 'OpenID Connect')
+  await page.goto(`${app.url}/oidc/callback?state=used`)
+  expect(await page.title()).toBe(PICKER)
+})
+
 test('a name with markup shows as text, and fits a phone', async () => {
   const page = await signedIn('demo-member', 'WebSSO', { viewport: { width: 320, height: 600 } })
   expect(await page.locator('img').count()).toBe(0)
