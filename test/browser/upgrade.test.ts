@@ -28,6 +28,14 @@ test.each(ROUTERS)('a session of version 1 stays signed in under %s, and can log
   await expect(world.auth().exchange(token, world.inShop)).rejects.toMatchObject({ code: 'invalid_token' })
 })
 
+test('a login that an old instance began finishes here, once', async () => {
+  const site = await startSite('webSso')
+  const picker = await site.newBrowser().open('/a')
+  plantSession(site, { scopedTokenLogin: { version: 1, at: Date.now(), returnTo: '/b' } })
+  expect(landing(await site.browser.pickAccount(picker))).toBe('200 /b')
+  expect(landing(await site.browser.pickAccount(picker))).toBe('200 /')
+})
+
 test('a login that an old instance began, and whose post it took, finishes here', async () => {
   const site = await startSite('webSso')
   plantSession(site, { scopedTokenLogin: { version: 1, at: Date.now(), returnTo: '/b' } })
