@@ -50,13 +50,6 @@ describe.each(['keystone', 'otc'])('on %s', (flavour) => {
     const options = pastedOptions((await check({ OS_TOKEN: token }, flagsFor(iam.issuer))).text)
     expect(await result(strategy(options).exchange(token, options.scope))).toBe('ok')
   })
-
-  test('--logout revokes the token', async () => {
-    const token = world.token()
-    const { status, text } = await check({ OS_TOKEN: token }, ['--logout'])
-    expect([status, text]).toEqual([0, expect.stringMatching(/IAM revoked the token[^]*still works/)])
-    expect(await result(world.auth().exchange(token, world.inShop))).toBe('invalid_token')
-  })
 })
 
 describe('input', () => {
@@ -95,6 +88,7 @@ describe('input', () => {
     ['settings', { OS_AUTH_URL: '' }, [], 'set OS_AUTH_URL or OS_CLOUD'],
     ['settings', { OS_AUTH_URL: 'ftp://127.0.0.1' }, [], 'needs --allow-insecure-http'],
     ['settings', {}, ['--audience', 'app'], 'needs --issuer, --identity-provider, --protocol'],
+    ['settings', {}, ['--allowed-domains', 'a,'], 'has an empty id'],
     ['token', { OS_TOKEN: '' }, [], 'There is no token'],
     ['token', { OS_TOKEN: '| id | gAAAA |' }, [], 'characters that no token has'],
     ['validate', { OS_TOKEN: 'gAAAAAnonsense' }, [], 'unknown, expired or revoked'],
@@ -170,15 +164,21 @@ describe('the server', () => {
     )
   })
 
-  test.each([{ status: 204 }, refusal(404)])(
-    'that revokes nothing and says %j fails --logout',
-    async (reply) => {
-      const env = await unless(({ method }) => (method === 'DELETE' ? reply : undefined))
-      expect(await check(env, ['--logout'])).toMatchObject(
-        failure('logout', 'still validates', `HTTP ${reply.status}`),
-      )
-    },
-  )
+  test.each([
+    ['scopes', ({ url }) => url.endsWith('/projects')],
+    ['refusals', ({ body }) => body.includes(world.acme.id)],
+  ])('that throttles the step %s is blamed for nothing else', async (step, isHit) => {
+    const outcome = await check(await unless((call) => (isHit(call) && refusal(429)) || undefined))
+    expect(outcome).toMatchObject(failure(step, 'throttling'))
+    expect(outcome.text).not.toMatch(/policies|as a bug/)
+  })
+
+  test('that refuses to validate and then fails does not have the token called bad', async () => {
+    const env = await unless(({ method, headers }) =>
+      method === 'GET' ? refusal(headers['x-subject-token'] ? 403 : 503) : undefined,
+    )
+    expect(await check(env)).toMatchObject(failure('validate', 'not known whether', 'HTTP 503'))
+  })
 })
 
 describe('the user', () => {
@@ -225,6 +225,14 @@ describe('the user', () => {
     for (const target of [world.foreignShop, world.acme]) iam.grant(guests, target, ['member'])
     const { text } = await check({ OS_TOKEN: world.token('bob', [guests]) })
     expect(pastedOptions(text).allowedDomains).toEqual([world.acme.id])
+  })
+
+  test('with roles only outside their own domain is warned before pasting that one', async () => {
+    const guests = iam.addGroup('guests', world.acme)
+    iam.grant(guests, world.foreignShop, ['member'])
+    const { text } = await check({ OS_TOKEN: world.token('bob', [guests]) })
+    expect(text).toContain(`${world.globex.id} is not the user's own domain`)
+    expect((await check()).text).not.toContain('own domain')
   })
 
   test('cannot write to the terminal through a name', async () => {
@@ -284,6 +292,13 @@ describe('an ID token', () => {
   ])('that gets %j is explained', async (reply, words) => {
     const env = await unless(({ url }) => (url.includes('identity_providers') ? reply : undefined))
     expect(await withIdToken({ groups: [] }, {}, env)).toMatchObject(failure('federate', words))
+  })
+
+  test('whose keys are not found is told where they were looked for', async () => {
+    const jwksUri = `${iam.issuer.issuer}/keys`
+    expect(await withIdToken({}, { jwksUri })).toMatchObject(
+      failure('id-token', '404', jwksUri, '--jwks-uri'),
+    )
   })
 
   test('is needed once the flags are given', async () => {

@@ -5,10 +5,11 @@ import { Cloud } from './cloud'
 import { exchange, pickScope, tellRefusalsApart, type Exchanged } from './exchange-steps'
 import { federate, verifyIdToken } from './id-token-steps'
 import { readFlags, readGivenToken, readSetup, type Setup } from './input'
+import { logOut } from './logout-step'
 import { Problem, Report } from './report'
 import { judgeAllowedDomains, listScopes } from './scope-list'
 import { compareClocks, reach } from './server-steps'
-import { logOut, validate } from './token-steps'
+import { validate } from './token-steps'
 
 /** Prints the report, and gives whether every step passed. */
 export async function check(args: string[], terminal: Terminal): Promise<boolean> {
@@ -23,25 +24,33 @@ export async function check(args: string[], terminal: Terminal): Promise<boolean
     report.say(`authUrl is ${setup.baseUrl}/v3`)
     return new Cloud(setup, report)
   })
-  if (cloud) await runSteps(cloud, given, flags.logout ?? false).finally(() => cloud.close())
+  try {
+    const tokens = cloud && (await runSteps(cloud, given))
+    if (cloud && flags.logout) await report.step('logout', () => logOut(cloud, tokens?.good, tokens?.scoped))
+  } finally {
+    await cloud?.close()
+  }
   terminal.print(flags.json ? report.toJson() : report.toText())
   return report.isOk
 }
 
-/** A failed step ends the run only if the later ones need its result. */
-async function runSteps(cloud: Cloud, given: string, logout: boolean): Promise<void> {
+/** Gives the tokens that proved to work. A failed step ends the run only if the later ones need its result. */
+async function runSteps(
+  cloud: Cloud,
+  given: string,
+): Promise<{ good: string; scoped: string | undefined } | undefined> {
   const { report } = cloud
   const reply = await report.step('reach', () => reach(cloud))
-  if (!reply) return
+  if (!reply) return undefined
   await report.step('clock', () => compareClocks(reply, report))
   const token = await obtainToken(cloud, given)
-  if (token === undefined) return
+  if (token === undefined) return undefined
   const facts = await report.step('validate', () => validate(cloud, token))
-  if (!facts) return
+  if (!facts) return undefined
   const exchanged = await tryScopes(cloud, token, facts)
   if (exchanged && report.isOk)
     report.section('Options to paste', optionsToPaste(cloud.setup, facts, exchanged))
-  if (logout) await report.step('logout', () => logOut(cloud, token, exchanged?.token))
+  return { good: token, scoped: exchanged?.token }
 }
 
 /** Gives a token of the IAM: the given one, or what the IAM trades for it. */
@@ -97,7 +106,11 @@ function optionsToPaste(setup: Setup, { user }: TokenFacts, { scope, domainId }:
     scope,
     idTokens: issuer && [issuer],
   }
+  const isGuess = setup.allowedDomains === undefined && domainId !== user.domain.id
   return [
+    ...(isGuess
+      ? [`// ${domainId} is not the user's own domain. Allow it only if you trust its admins.`]
+      : []),
     'new ScopedTokenStrategy({',
     ...(agent ? ["  ...optionsFromEnvironment(), // From 'passport-scoped-token/config', for the CA."] : []),
     ...Object.entries(options).flatMap(([name, value]) =>

@@ -2,7 +2,7 @@
 
 import { randomBytes } from 'node:crypto'
 import type { TokenFacts } from '../../iam/token-body'
-import type { Reason } from '../../model/errors'
+import { hasReason, type Reason } from '../../model/errors'
 import { domainOf, type Scope } from '../../model/scope'
 import { NO_TOKEN, type Cloud } from './cloud'
 import { nearMatches } from './near'
@@ -90,7 +90,11 @@ export async function tellRefusalsApart(
   const outcomeOf = (as: string, scope: Scope): Promise<string> =>
     cloud.exchange(as, scope).then(
       () => 'admitted',
-      (error: unknown) => asProblem(error).code,
+      (error: unknown) => {
+        // An outage says nothing about how refusals are read.
+        if (hasReason(error, 'iam_unavailable')) throw error
+        return asProblem(error).code
+      },
     )
   const expect = async (
     what: string,

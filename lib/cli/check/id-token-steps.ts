@@ -8,7 +8,7 @@ import { isWellFormed } from '../../model/token'
 import type { IdTokenIssuer } from '../../oidc/issuers'
 import { IdTokenVerifier } from '../../oidc/verifier'
 import { TIMEOUT_MS, type Cloud, type Reply } from './cloud'
-import { Problem } from './report'
+import { asProblem, Problem } from './report'
 
 // Apache's default limit for a header line is 8,190 bytes, and that of nginx is about the same.
 const LONG_FOR_A_HEADER = 8000
@@ -36,7 +36,14 @@ export async function verifyIdToken(cloud: Cloud, token: string, claims: Fields)
     )
   }
   const settings = { issuers: [issuer], timeoutMs: TIMEOUT_MS, allowInsecureHttp, agent }
-  await new IdTokenVerifier(settings, cloud.transport).verify(token, claims, new Deadline(TIMEOUT_MS))
+  const verifier = new IdTokenVerifier(settings, cloud.transport)
+  await verifier.verify(token, claims, new Deadline(TIMEOUT_MS)).catch((error: unknown) => {
+    const { code, lines } = asProblem(error)
+    if (!code.startsWith('iam_')) throw error
+    const source = issuer.jwksUri ?? `the discovery document of ${issuer.issuer}`
+    const advice = 'Check --jwks-uri or --issuer. A private CA goes in OS_CACERT or cacert.'
+    throw new Problem('no_keys', ...lines, `The keys were to come from ${source}`, advice)
+  })
   cloud.report.say('Its signature, issuer, audience and times are good.')
   return issuer
 }

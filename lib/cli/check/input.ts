@@ -41,13 +41,15 @@ export function readSetup(flags: Flags, { env }: Terminal): Setup {
   const { authUrl, scope, agent } = optionsFromEnvironment(env)
   const allowInsecureHttp = flags['allow-insecure-http'] ?? false
   const domains = flags['allowed-domains']
+  const ids = domains?.split(',').map((id) => id.trim())
+  if (ids?.includes('')) throw new Problem('bad_flag', '--allowed-domains has an empty id.')
   try {
     return {
       baseUrl: parseAuthUrl(authUrl, 'OS_AUTH_URL or auth_url', allowInsecureHttp),
       allowInsecureHttp,
       agent,
       scope,
-      allowedDomains: domains === 'any' ? domains : domains?.split(',').map((id) => id.trim()),
+      allowedDomains: domains === 'any' ? domains : ids,
       issuer: readIssuer(flags, allowInsecureHttp),
     }
   } catch (error) {

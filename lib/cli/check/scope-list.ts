@@ -27,15 +27,13 @@ export function describe(place: Place): string {
 export async function listScopes(cloud: Cloud, token: string, { user }: TokenFacts): Promise<Place[]> {
   const { report } = cloud
   const { projects, domains } = await cloud.strategy.listScopes(token).catch(async (error: unknown) => {
-    const ofProjects = await cloud.askForList('projects', token)
-    const { quote } = ofProjects.status === 200 ? await cloud.askForList('domains', token) : ofProjects
     const { code, lines } = asProblem(error)
-    throw new Problem(
-      code,
-      ...lines,
-      quote,
-      "Check the IAM's policies identity:get_auth_projects and _domains.",
-    )
+    if (code === 'iam_unavailable') throw error
+    const ofProjects = await cloud.askForList('projects', token)
+    const { status, quote } =
+      ofProjects.status === 200 ? await cloud.askForList('domains', token) : ofProjects
+    const advice = "Check the IAM's policies identity:get_auth_projects and _domains."
+    throw new Problem(code, ...lines, quote, ...([401, 403].includes(status) ? [advice] : []))
   })
   Object.assign(report.facts, { projects: projects.length, domains: domains.length })
   const names = new Map([user.domain, ...domains].map(({ id, name }) => [id, name]))

@@ -4,7 +4,7 @@ import { isIamRefusal } from '../../iam/error-body'
 import { parseTokenBody, type TokenFacts } from '../../iam/token-body'
 import { isoTime } from '../../model/time'
 import type { Cloud, Reply } from './cloud'
-import { firstOf, Problem } from './report'
+import { asProblem, firstOf, Problem } from './report'
 
 export async function validate(cloud: Cloud, token: string): Promise<TokenFacts> {
   const { report } = cloud
@@ -30,7 +30,12 @@ export async function validate(cloud: Cloud, token: string): Promise<TokenFacts>
 
 /** A token that can still list its scopes is good, and the IAM only keeps it from validating itself. */
 async function whyRefused({ strategy }: Cloud, token: string, { quote }: Reply): Promise<Problem> {
-  if (!(await strategy.listScopes(token).catch(() => undefined))) {
+  const failure = await strategy.listScopes(token).then(() => undefined, asProblem)
+  if (failure && failure.code !== 'invalid_token') {
+    const finding = 'The IAM would not validate the token, and it is not known whether the token is good.'
+    return new Problem('cannot_validate', finding, quote, ...failure.lines)
+  }
+  if (failure) {
     const advice = 'Get a new one from this same cloud, and copy all of it.'
     return new Problem('invalid_token', 'The token is unknown, expired or revoked.', quote, advice)
   }
@@ -44,29 +49,4 @@ async function whyRefused({ strategy }: Cloud, token: string, { quote }: Reply):
 
 export function labelOf({ id, name }: { id: string; name: string | null }): string {
   return name === null ? id : `${name} (${id})`
-}
-
-/** Asks the IAM directly: the strategy would refuse the token afterwards, whatever the IAM did. */
-export async function logOut(cloud: Cloud, token: string, scopedToken: string | undefined): Promise<void> {
-  const { report } = cloud
-  const deletion = await cloud.askAboutItself('revoke', token)
-  const afterwards = await cloud.askAboutItself('validate', token)
-  if (afterwards.status === 200) {
-    report.facts.revokes = false
-    throw new Problem(
-      'not_revoked',
-      'The IAM did not revoke the token: it still validates.',
-      deletion.quote,
-      'After a logout from your app, a token may work at the cloud until it expires.',
-    )
-  }
-  if (!isIamRefusal(afterwards))
-    throw new Problem('cannot_validate', 'It is not known whether the token still works.', afterwards.quote)
-  report.facts.revokes = true
-  report.say('The IAM revoked the token: it no longer validates.')
-  if (scopedToken === undefined) return
-  const child = await cloud.askAboutItself('validate', scopedToken)
-  if (child.status !== 200 && !isIamRefusal(child)) return
-  report.facts.revokesScopedTokens = child.status !== 200
-  report.say(`A scoped token that came from it ${child.status === 200 ? 'still works' : 'ended with it'}.`)
 }
