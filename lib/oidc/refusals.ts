@@ -54,7 +54,10 @@ export function explain(error: unknown, { errors }: Jose, attempt: Attempt, tole
   }
   if (error instanceof errors.JWKSNoMatchingKey || error instanceof errors.JWSSignatureVerificationFailed) {
     traceHeader(attempt, "a signature by one of the issuer's keys")
-    return invalidToken("The ID token is not signed with one of its issuer's keys")
+    return invalidToken(
+      "The ID token is not signed with one of its issuer's keys",
+      'Get a new one; if that fails too, the operator should check jwksUri in idTokens',
+    )
   }
   if (error instanceof errors.JWSInvalid || error instanceof errors.JWTInvalid)
     return invalidToken('The ID token is malformed')
