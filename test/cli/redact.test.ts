@@ -1,0 +1,9 @@
+import { printable } from '../../lib/model/redact'
+
+test('half of a surrogate pair is not printed', () => {
+  expect(printable('a\ud800b 🍎', [])).toBe('a b 🍎')
+})
+
+test('a secret of under eight characters is cut too', () => {
+  expect(printable('Not s3cr3t!', ['s3cr3t'])).toBe('Not [cut]!')
+})
