@@ -11,6 +11,7 @@ import {
 } from 'node:fs'
 import { tmpdir } from 'node:os'
 import path from 'node:path'
+import { brokenLinks } from './links'
 
 const INSTALL_MS = 900_000
 const root = path.resolve(__dirname, '../..')
@@ -67,6 +68,13 @@ test('publint and attw pass', () => {
   expect(tool(root, 'attw', [tarball])).toContain('No problems found')
 })
 
+test('no page in the tarball links to a file or a heading that is not in it', () => {
+  run(scratch, 'tar', ['-xzf', tarball])
+  const unpacked = path.join(scratch, 'package')
+  expect(existsSync(path.join(unpacked, 'docs/troubleshooting.md'))).toBe(true)
+  expect(brokenLinks(unpacked)).toEqual([])
+})
+
 describe.each([
   ['tarball', () => tarball],
   ['git URL', gitUrl],
@@ -80,6 +88,14 @@ describe.each([
 
   test('it runs by import, with the same classes', () => {
     expect(run(consumer, 'node', ['by-import.mjs'])).toBe('alice true true')
+  })
+
+  test('oidc and otc load by require and by import, without openid-client', () => {
+    expect(existsSync(path.join(consumer, 'node_modules/openid-client'))).toBe(false)
+    expect(JSON.parse(run(consumer, 'node', ['entries.mjs', 'oidc', 'otc']))).toEqual({
+      oidc: ['oidcSignIn'],
+      otc: ['temporaryCredentials'],
+    })
   })
 
   test('it runs in a Jest without configuration', () => {
@@ -110,6 +126,10 @@ describe('in a TypeScript app', () => {
       'passport-http-bearer',
     ].map((it) => `@types/${it}`)
     const samplesUse = [
+      '@aws-sdk/client-s3',
+      'connect-redis',
+      'express-session',
+      'openid-client',
       'redis',
       'ioredis',
       'pino',
@@ -124,7 +144,7 @@ describe('in a TypeScript app', () => {
   }, INSTALL_MS)
 
   test('the types compile beside its own Express.User, with library checks on', () => {
-    const entries = ['config', 'policy', 'redis', 'testing', 'websso'].map(
+    const entries = ['config', 'oidc', 'otc', 'policy', 'redis', 'testing', 'websso'].map(
       (it) => `export * from 'passport-scoped-token/${it}'`,
     )
     writeFileSync(path.join(consumer, 'entries.mts'), entries.join('\n'))
@@ -148,10 +168,10 @@ describe('in a TypeScript app', () => {
     )
   })
 
-  test('the documented Jest setting lets ID tokens work', () => {
+  test('the documented Jest setting lets ID tokens and oidcSignIn work', () => {
     const [config] = blocks(readFileSync(path.join(root, 'docs/testing.md'), 'utf8'), 'js')
     writeFileSync(path.join(consumer, 'jest.config.js'), config)
     const report = run(consumer, 'npx', ['jest', '--json', 'in-jest'], { WITH_ID_TOKEN: '1' })
-    expect(JSON.parse(report).numPassedTests).toBe(1)
+    expect(JSON.parse(report).numPassedTests).toBe(2)
   })
 })

@@ -1,8 +1,8 @@
 const library = require('passport-scoped-token')
 
-const early = Object.keys(require.cache).filter((file) =>
-  /[/\\](jose|redis|yaml|testing|policy|websso)[/\\]/.test(file),
-)
+const OPTIONAL =
+  /[/\\](jose|openid-client|yaml|redis|dist[/\\](browser|cli|config|files|otc|policy|testing))[/\\]/
+const early = Object.keys(require.cache).filter((file) => OPTIONAL.test(file))
 require('./exchange.cjs')(library, require('passport-scoped-token/testing'), true).then((name) =>
   console.log(name, early),
 )

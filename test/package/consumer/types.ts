@@ -1,12 +1,18 @@
 import express from 'express'
 import passport from 'passport'
 import {
+  answerRefusals,
   getScopedAuth,
+  requireAllRoles,
+  requireAnyRole,
+  requireGroup,
+  requireIdentityProvider,
   requireRole,
   requireUser,
   ScopedTokenStrategy,
   type ScopedUser,
 } from 'passport-scoped-token'
+import type { createPolicy } from 'passport-scoped-token/policy'
 
 declare global {
   // eslint-disable-next-line @typescript-eslint/no-namespace
@@ -38,6 +44,28 @@ express().get(
     res.json([own, normalized.roles, getScopedAuth(req).authInfo.token.length])
   },
 )
+
+declare const policy: ReturnType<typeof createPolicy>
+
+// None of ours widens the parameters that Express reads from the path.
+express()
+  .get(
+    '/:id',
+    iam.requireScope((req) => ({ project: { id: req.params.id } })),
+    requireRole('member'),
+    requireAnyRole(['member']),
+    requireAllRoles(['member']),
+    requireGroup({ id: 'g' }),
+    requireIdentityProvider('ACME'),
+    requireUser((user) => user.name !== ''),
+    policy.require('servers:list'),
+    (req, res) => {
+      const id: string = req.params.id
+      // @ts-expect-error The path has no such parameter.
+      res.json([id, req.params.other])
+    },
+  )
+  .use(answerRefusals())
 
 // @ts-expect-error A project name needs its domain.
 iam.requireScope({ project: { name: 'shop' } })
