@@ -8,6 +8,15 @@ export interface AccessRule {
   path: string
 }
 
+/** Sets of places in a path, with bit n for the character at n. */
+interface IndexedPath {
+  places: Map<string, bigint>
+  /** Of every character but the slash. */
+  inSegments: bigint
+  /** The place after the last character. */
+  end: bigint
+}
+
 /** Only a plain host, since URL parsers disagree on where any other ends. */
 const ORIGIN = /^https?:\/\/(?:[a-z\d.-]+|\[[a-f\d:.]+\])(?::\d+)?(?=\/)/i
 
@@ -23,12 +32,12 @@ export function allowsRequest(
 ): boolean {
   const path = unambiguousPath(request.url)
   if (path === undefined) return false
-  const characters = split(path, PATH_CHARACTER)
+  const indexed = indexPath(split(path, PATH_CHARACTER))
   return rules.some(
     (rule) =>
       rule.service === serviceType &&
       rule.method === request.method &&
-      matches(split(rule.path, PATTERN_STEP), characters),
+      matches(split(rule.path, PATTERN_STEP), indexed),
   )
 }
 
@@ -54,22 +63,39 @@ function split(text: string, unit: RegExp): string[] {
   return Array.from(text.matchAll(unit), ([part]) => (part.startsWith('%') ? part.toUpperCase() : part))
 }
 
-/** One pass over the path for each step. A regular expression would backtrack on several wildcards. */
-function matches(steps: string[], path: string[]): boolean {
-  // reached[n] says whether the steps so far can match exactly the first n characters.
-  let reached = [true, ...path.map(() => false)]
+function indexPath(characters: string[]): IndexedPath {
+  const bitmaps = new Map<string, Buffer>()
+  characters.forEach((character, n) => {
+    const bytes = bitmaps.get(character) ?? Buffer.alloc(Math.ceil(characters.length / 8))
+    bytes[n >> 3] = (bytes[n >> 3] ?? 0) | (1 << (n % 8))
+    bitmaps.set(character, bytes)
+  })
+  const places = new Map<string, bigint>()
+  for (const [character, bytes] of bitmaps)
+    places.set(character, BigInt(`0x${bytes.reverse().toString('hex')}`))
+
+  const end = 1n << BigInt(characters.length)
+  return { places, inSegments: (end - 1n) & ~(places.get('/') ?? 0n), end }
+}
+
+/**
+ * The caller chooses both the rules and the path. So nothing backtracks, and each step handles all places in the
+ * path at once: bit n of `reached` says whether the steps so far can match exactly the first n characters.
+ */
+function matches(steps: string[], { places, inSegments, end }: IndexedPath): boolean {
+  let reached = 1n
   for (const step of steps) {
-    const isWildcard = step === '*' || (step.startsWith('{') && step.endsWith('}'))
-    const next = [step === '**' && reached[0] === true]
-    path.forEach((character, n) => {
-      const startsHere = reached[n] === true
-      const goesOn = next[n] === true
-      if (step === '**') next.push(goesOn || reached[n + 1] === true)
-      else if (isWildcard) next.push(character !== '/' && (startsHere || goesOn))
-      else next.push(character === step && startsHere)
-    })
-    if (!next.includes(true)) return false
-    reached = next
+    if (step === '**') {
+      // Sets every bit from the lowest one up.
+      reached |= -reached
+    } else if (step === '*' || (step.startsWith('{') && step.endsWith('}'))) {
+      // The sum carries from each start to the end of its segment, and flips the bits on its way.
+      const starts = reached & inSegments
+      reached = ((((starts + inSegments) ^ inSegments) | starts) & inSegments) << 1n
+    } else {
+      reached = (reached & (places.get(step) ?? 0n)) << 1n
+    }
+    if (reached === 0n) return false
   }
-  return reached[path.length] === true
+  return (reached & end) !== 0n
 }

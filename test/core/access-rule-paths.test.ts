@@ -1,3 +1,4 @@
+import fc from 'fast-check'
 import { allowsRequest } from '../../lib/model/access-rules'
 
 const rule = (path: string) => ({ service: 'reports', method: 'GET', path })
@@ -55,4 +56,23 @@ test('answers where backtracking would never end', () => {
   const pattern = `/${'**a'.repeat(70)}b`
   expect(allows(pattern, `/${'a'.repeat(16_000)}`)).toBe(false)
   expect(allows(pattern, `/${'a'.repeat(16_000)}b`)).toBe(true)
+})
+
+test('answers for a thousand long rules and a long path', () => {
+  const rules = Array.from({ length: 1000 }, (_, n) => rule(`/${'*a'.repeat(100)}-${n}`))
+  const allowed = (end: string) =>
+    allowsRequest(rules, 'reports', { method: 'GET', url: `/${'a'.repeat(16_000)}${end}` })
+  expect(['-999', '-1000'].map(allowed)).toEqual([true, false])
+})
+
+test('matches what the same pattern matches as a regular expression', () => {
+  const sources = { a: 'a', b: 'b', '/a': '/a', '{id}': '[^/]+', 'a**': 'a.*' }
+  const steps = fc.array(fc.constantFrom(...Object.keys(sources)), { maxLength: 6 })
+  const parts = fc.array(fc.constantFrom('a', 'b', '/a', 'a'.repeat(31)), { maxLength: 6 })
+  const agrees = fc.property(steps, parts, (pattern, path) => {
+    const expression = new RegExp(`^/x${pattern.map((step) => sources[step]).join('')}$`)
+    const url = `/x${path.join('')}`
+    return allows(`/x${pattern.join('')}`, url) === expression.test(url)
+  })
+  fc.assert(agrees, { seed: 1, numRuns: 10_000 })
 })
