@@ -8,7 +8,7 @@ import { configError, type Settings } from './settings'
 /** The same as for the default agent. */
 const IDLE_SOCKET_MS = 30_000
 
-const YES = /^(true|yes|on|1)$/i
+export const YES = /^(true|yes|on|1)$/i
 const NO = /^(false|no|off|0)$/i
 
 /** An agent that trusts the configured CA and no other, or undefined where there is none. */

@@ -4,7 +4,8 @@ import { findCharacter, QUOTE, UNSEEN } from '../files/characters'
 
 const IN_QUOTES = new RegExp(`^${QUOTE.source}(?=.*${QUOTE.source}$)`, 's')
 const LONE_QUOTE = /^["“”„](?!.*["“”])|["“”]$(?<=^[^"“”„]*.)/s
-const JOINERS = /(?<=\P{ASCII})[\u200C\u200D](?=\P{ASCII})/gu
+/** Some scripts need the invisible joiners, and Chinese and Japanese have a space of their own. */
+const PART_OF_SCRIPT = /(?<=\P{ASCII})[\u200C\u200D](?=\P{ASCII})|(?<=\P{ASCII})\u3000|\u3000(?=\P{ASCII})/gu
 
 /** Takes a key as a file or a variable spells it. The answer never holds the value. */
 export function typoIn(key: string, value: string): string | undefined {
@@ -17,11 +18,11 @@ function problemIn(key: string, text: string): string | undefined {
     if (/\s(#|;|\/[/*])/.test(text)) return 'a comment'
     return findCharacter(text, UNSEEN, QUOTE, key.endsWith('url') ? /[,;]$/ : /[ ,;]/)
   }
-  // A name may hold spaces and quotes, and some scripts need the invisible joiners.
+  // A name may hold spaces and quotes.
   if (/(name|regions)$/.test(key)) {
     if (/\s\/[/*]/.test(text)) return 'a comment'
     if (text !== text.normalize()) return 'an accent stored apart from its letter (not Unicode NFC)'
-    return findCharacter(text.replace(JOINERS, ''), UNSEEN, IN_QUOTES, LONE_QUOTE)
+    return findCharacter(text.replace(PART_OF_SCRIPT, ''), UNSEEN, IN_QUOTES, LONE_QUOTE)
   }
   return findCharacter(text, IN_QUOTES)
 }

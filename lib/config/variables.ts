@@ -1,4 +1,5 @@
 import { configError, textIn, type Settings } from './settings'
+import { YES } from './tls'
 import { typoIn } from './typos'
 
 export type Environment = Readonly<Record<string, string | undefined>>
@@ -39,11 +40,15 @@ export function settingsFromVariables(env: Environment): Settings {
 export function filledFromVariables(entry: Settings, env: Environment): Settings {
   const variables = settingsFromVariables(env)
   const entryHas = (stem: string): boolean =>
-    [`${stem}_id`, `${stem}_name`].some((key) => entry.get(key) !== undefined)
+    [`${stem}_id`, `${stem}_name`, ...(stem === 'default_domain' ? [stem] : [])].some(
+      (key) => entry.get(key) !== undefined,
+    )
 
   function filler(key: string): string | undefined {
     const stem = key.replace(/_(id|name)$/, '')
     if (NEVER_FILLED.includes(key)) return undefined
+    // An entry can also name its CA in `verify`.
+    if (key === 'cacert' && !YES.test(entry.get('verify') ?? 'true')) return undefined
     return [stem, ...(OVERRULED_BY.get(stem) ?? [])].some(entryHas) ? undefined : variables.get(key)
   }
   return { ...entry, get: (key) => entry.get(key) ?? filler(key) }

@@ -13,6 +13,7 @@ const KINDS: [RegExp, string][] = [
   [CURLY_QUOTE, 'a curly quote'],
   [QUOTE, 'a stray quote'],
   [/[\u00A0\u2007\u202F]/, 'a no-break space'],
+  [/\p{M}/u, 'an accent stored apart from its letter'],
   [/\n/, 'a line break'],
   [/ /, 'a space'],
   [/\p{Z}/u, 'an unusual space'],

@@ -10,6 +10,9 @@ import { MAX_ALIASES, MAX_NESTING, TOO_DEEP } from './yaml-tokens'
 
 const STANDARD_TAG = /^tag:yaml\.org,2002:(?:str|int|float|bool|timestamp|null|map|seq)$/
 
+/** PyYAML takes these too, and writes some passwords as binary. No value that we use has them. */
+const UNREAD_TAG = /^tag:yaml\.org,2002:(?:binary|set|omap|pairs)$/
+
 /** Stands in for a value that is unclear. It becomes an error only for whoever needs the value. */
 class Unclear {
   constructor(readonly error: () => Error) {}
@@ -100,6 +103,9 @@ class Reader {
   }
 
   #value(item: unknown, name: string, depth: number): unknown {
+    if (isNode(item) && UNREAD_TAG.test(item.tag ?? '')) {
+      return new Unclear(() => this.#fault(item, 'a tag where text is expected'))
+    }
     const node = this.#open(item, depth)
     if (!node) return null
     if (isMap(node)) return this.#fields(node, depth)
@@ -156,11 +162,13 @@ class Reader {
     if (character) throw this.#fault(key, `${character} in a key`)
   }
 
-  /** A key may be repeated with the same value. */
+  /** A key may be repeated with the same value, or with a map that lacks what is wanted, as in joined files. */
   #agreed<T>(entry: Entry, read: (value: unknown) => T): T | Unclear {
-    const value = read(entry.value)
+    let value = read(entry.value)
     for (let earlier = entry.repeats; earlier; earlier = earlier.repeats) {
-      if (isDeepStrictEqual(read(earlier.value), value)) continue
+      const other = read(earlier.value)
+      if (value === undefined) value = other
+      if (other === undefined || isDeepStrictEqual(other, value)) continue
       return new Unclear(() => this.#fault(entry.key, 'a repeated key'))
     }
     return value

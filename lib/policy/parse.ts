@@ -84,6 +84,7 @@ function parseLists(rule: unknown[], label: string): Tree {
     const checks: unknown[] = Array.isArray(entry) ? Array.from(entry) : [entry]
     const operands = checks.map((check, inner) => {
       const fail = failAt(`${label}, list ${outer + 1}, item ${inner + 1}`)
+      if (typeof check === 'string' && /\s\/[/*]/.test(check)) fail('a comment is inside the rule')
       const isSingle = typeof check === 'string' && !/^\s|\s$|(^|\s)(and|or|not)\s/i.test(check)
       return isSingle ? parseCheck(check, fail) : fail('expected one check, with no operator or padding')
     })

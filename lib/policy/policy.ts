@@ -2,6 +2,7 @@ import type { Request } from 'express'
 import { isRecord, mistake, text, type Fields } from '../model/checks'
 import { createGuard, type GuardOptions } from '../express/guard'
 import type { Middleware } from '../express/refuse'
+import { describeCharacter } from '../files/characters'
 import { clear, readYamlMap } from '../files/yaml'
 import { link, resolve, type ParsedRule } from './link'
 import { failAt, parseRule } from './parse'
@@ -47,9 +48,23 @@ export function createPolicy(rules: PolicyRules): Policy {
 export function loadPolicy(path: string, defaults: PolicyRules = {}): Policy {
   const shipped = parseAll(fieldsOf(defaults, 'the default rules'), ' in the defaults')
   const overrides = parseAll(readYamlMap(text(path, 'the path of the policy file')) ?? {}, ` in ${path}`)
+  refuseLookAlikes(overrides, shipped)
   const policy = policyOf([...shipped, ...overrides])
   warnOfIdleParts(path, overrides, shipped)
   return policy
+}
+
+/** Such an override would leave the default in force, and a warning would show a name that looks right. */
+function refuseLookAlikes(overrides: ParsedRule[], defaults: ParsedRule[]): void {
+  const looksOf = (name: string): string => name.normalize('NFKC').replace(/\p{Dash}/gu, '-')
+  const names = new Set(['default', ...defaults.map(({ name }) => name)])
+  const byLooks = new Map(Array.from(names, (name) => [looksOf(name), name]))
+  for (const { name, fail } of overrides) {
+    const meant = byLooks.get(looksOf(name))
+    if (meant === undefined || names.has(name)) continue
+    const odd = name.match(/\P{ASCII}/gu)?.find((character) => !meant.includes(character))
+    fail(`the name only looks like "${meant}"${odd ? `, since it holds ${describeCharacter(odd)}` : ''}`)
+  }
 }
 
 function fieldsOf(value: unknown, name: string): Fields {

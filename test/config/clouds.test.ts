@@ -63,6 +63,7 @@ describe('variables beside OS_CLOUD', () => {
     ['project_name: web', { OS_PROJECT_DOMAIN_ID: 'd' }, web({ id: 'd' })],
     ['domain_name: D', { OS_PROJECT_NAME: 'web' }, web({ name: 'D' })],
     ['domain_name: D', { OS_DOMAIN_ID: 'x' }, { domain: { name: 'D' } }],
+    ['project_name: web, default_domain: d', { OS_DEFAULT_DOMAIN_NAME: 'X' }, web({ id: 'd' })],
     ['tenant_id: p', { OS_PROJECT_ID: 'x' }, { project: { id: 'p' } }],
     [inD, { OS_PROJECT_ID: 'x', OS_TENANT_ID: 'x' }, web({ name: 'D' })],
     [inD, { OS_PROJECT_DOMAIN_ID: 'x', OS_DOMAIN_ID: 'x', OS_DEFAULT_DOMAIN_ID: 'x' }, web({ name: 'D' })],
@@ -81,8 +82,11 @@ describe('variables beside OS_CLOUD', () => {
     const [first, second] = rootCertificates
     const env = { OS_CACERT: folder.write('first.pem', first) }
     expect(optionsFrom(entry(`{ auth_url: ${authUrl} }`), env).agent?.options.ca).toBe(first)
-    const own = entry(`{ auth_url: ${authUrl}, cacert: ${folder.write('second.pem', second)} }`)
-    expect(optionsFrom(own, env).agent?.options.ca).toBe(second)
+    expect(optionsFrom(entry(`{ auth_url: ${authUrl}, verify: true }`), env).agent?.options.ca).toBe(first)
+    for (const key of ['cacert', 'verify']) {
+      const own = entry(`{ auth_url: ${authUrl}, ${key}: ${folder.write('second.pem', second)} }`)
+      expect(optionsFrom(own, env).agent?.options.ca).toBe(second)
+    }
   })
 })
 
@@ -122,6 +126,9 @@ describe('files as people type them', () => {
     ['a line separator after a comment', withLine('      # note\u2028      project_id: p')],
     ['a repeated value', withLine('      project_id: p\n      project_id: "p"')],
     ['a repeated entry', entry(`{ auth_url: ${authUrl}, project_id: p }`).repeat(2)],
+    ['another file joined before', `clouds: { other: {} }\n${withLine('      project_id: p')}`],
+    ['another file joined after', `${withLine('      project_id: p')}clouds: { other: {} }`],
+    ['a password in binary', withLine('      project_id: p\n      password: !!binary aGk=')],
     ['two values for an unused key', withLine('      project_id: p\n      password: a\n      password: b')],
     ['odd characters in unused values', withLine('      project_id: p\n      username: “a\u00A0b”')],
     ['a line taken out with //', withLine('      // project_id: x\n      project_id: p')],
@@ -179,6 +186,9 @@ describe('files as people type them', () => {
     ['  prod: { project_id: hunter }', 'a repeated key at line 5'],
     ['  “prod”: { project_id: hunter }', 'a curly quote (U+201C) in a key at line 5'],
     ['      project_id: hunter\x1F', 'an invisible character (U+001F) at line 5'],
+    ['clouds: { prod: { project_id: hunter } }\nclouds: {}', 'a repeated key at line 6'],
+    ['      project_id: !!binary hunter', 'a tag where text is expected at line 5'],
+    ['      project_name: a\u3000hunter', 'an unusual space (U+3000) in project_name at line 5'],
     ['      <<: hunter', 'a "<<" without a map at line 5'],
     ['      x: &x [*x]', 'too much nesting'],
     ['```', 'a Markdown code fence at line 5'],
@@ -187,10 +197,13 @@ describe('files as people type them', () => {
     expect(() => options()).not.toThrow('hunter')
   })
 
-  test.each(["Bob's team", 'the “blue” one', 'a # b', 'می\u200Cخواهم'])('keeps the name %s', (name) => {
-    const content = withLine(`      project_name: ${JSON.stringify(name)}\n      domain_id: d`)
-    expect(optionsFrom(content).scope).toEqual({ project: { name, domain: { id: 'd' } } })
-  })
+  test.each(["Bob's team", 'the “blue” one', 'a # b', '東京\u3000本社', 'می\u200Cخواهم'])(
+    'keeps the name %s',
+    (name) => {
+      const content = withLine(`      project_name: ${JSON.stringify(name)}\n      domain_id: d`)
+      expect(optionsFrom(content).scope).toEqual({ project: { name, domain: { id: 'd' } } })
+    },
+  )
 })
 
 test('without OS_CLOUD, no file is used', () => {

@@ -59,6 +59,7 @@ test.each([
   ['{\n  // Nobody\n  write: "!"\n}', 'a comment that does not start with # at line 2, column 3'],
   ['/* Nobody */ write: "!"', 'a comment that does not start with # at line 1, column 1'],
   ['write: role:x // Nobody', 'character 8: a comment is inside the rule'],
+  ['write: [[role:x // Nobody\n]]', 'list 1, item 1: a comment is inside the rule'],
   ['‘write’: "!"', 'a curly quote (U+2018) in a key at line 1, column 1'],
   ['write": "!"', 'a stray quote (U+0022) in a key at line 1'],
   ['wri\u00ADte: "!"', 'an invisible character (U+00AD) in a key at line 1'],
@@ -72,6 +73,16 @@ test.each([
   ['read: [[]\nwrite: "!"\n', 'an unclosed bracket from line 1, column 7'],
 ])('names the flaw in %j', (content, message) => {
   expect(() => verdicts(content)).toThrow(message)
+})
+
+test.each([
+  ['prüfen', 'pru\u0308fen', 'an accent stored apart from its letter (U+0308)'],
+  ['get-all', 'get\u2011all', 'a stray character (U+2011)'],
+  ['reports:get', 'reports\uFF1Aget', 'a stray character (U+FF1A)'],
+])('refuses an override that only looks like %s', (name, lookAlike, character) => {
+  const path = folder.write('policy.yaml', `${lookAlike}: "!"`)
+  expect(() => loadPolicy(path, { [name]: '@' })).toThrow(`looks like "${name}", since it holds ${character}`)
+  expect(loadPolicy(path, { [lookAlike]: '@', [name]: '@' }).allows(lookAlike, auditor)).toBe(false)
 })
 
 describe('the warning', () => {
