@@ -65,6 +65,7 @@ test('differs from keystonemiddleware where the docs say so', () => {
     ['/v2.1', '/v2x1', false],
     ['/a+', '/aa', false],
     ['/a+', '/a+', true],
+    ['/{a', '/a', false],
     ['/a/b', '/a%2Fb', false],
     ['/a/**', '/a/../b', false],
     ['/a/**', '/a//b', false],
