@@ -8,7 +8,8 @@ beforeEach(async () => {
 })
 
 /** A cloud API that answers 401 to a revoked token. */
-const callApi = async (scoped) => (await fetch(`${iam.url}/auth/projects`, { headers: { 'X-Auth-Token': scoped } })).status
+const callApi = async (scoped) =>
+  (await fetch(`${iam.url}/auth/projects`, { headers: { 'X-Auth-Token': scoped } })).status
 const exchanges = () => iam.calls.filter(({ method }) => method === 'POST').length
 
 const recovering = (auth) =>
@@ -24,13 +25,16 @@ const recovering = (auth) =>
 test.each([
   ['an IAM token', () => token],
   ['an ID token', () => iam.mintIdToken(world.user())],
-])('with %s, a handler recovers from a revoked scoped token, and so does the next request', async (_what, mint) => {
-  const [get, sent] = [await recovering(world.auth({ idTokens: [iam.issuer] })), mint()]
-  iam.revoke((await get(sent)).body.token)
-  iam.calls.length = 0
-  expect([(await get(sent)).body.statuses, (await get(sent)).body.statuses]).toEqual([[401, 200], [200]])
-  expect(exchanges()).toBe(1)
-})
+])(
+  'with %s, a handler recovers from a revoked scoped token, and so does the next request',
+  async (_what, mint) => {
+    const [get, sent] = [await recovering(world.auth({ idTokens: [iam.issuer] })), mint()]
+    iam.revoke((await get(sent)).body.token)
+    iam.calls.length = 0
+    expect([(await get(sent)).body.statuses, (await get(sent)).body.statuses]).toEqual([[401, 200], [200]])
+    expect(exchanges()).toBe(1)
+  },
+)
 
 test.each([{}, { cache: false }])('concurrent calls share one exchange, with %j', async (options) => {
   const auth = world.auth(options)
@@ -66,12 +70,18 @@ test.each([
   ['lost the role', 'scope_denied', () => iam.grant(world.staff, world.shop, [])],
   ['a revoked token', 'invalid_token', () => iam.revoke(token)],
   ['an IAM that is down', 'iam_unavailable', () => iam.setOutage('down')],
-])('for a user who has %s it rejects, and the refused token serves nobody again', async (_what, reason, change) => {
-  const auth = world.auth({ cache: { staleSeconds: 600 } })
-  const req = { ...(await auth.exchange(token, inShop)) }
-  change()
-  expect([await result(auth.refresh(req)), await result(auth.exchange(token, inShop))]).toEqual([reason, reason])
-})
+])(
+  'for a user who has %s it rejects, and the refused token serves nobody again',
+  async (_what, reason, change) => {
+    const auth = world.auth({ cache: { staleSeconds: 600 } })
+    const req = { ...(await auth.exchange(token, inShop)) }
+    change()
+    expect([await result(auth.refresh(req)), await result(auth.exchange(token, inShop))]).toEqual([
+      reason,
+      reason,
+    ])
+  },
+)
 
 test('once the IAM is back, a failed refresh holds nobody up', async () => {
   const auth = world.auth()
@@ -91,7 +101,10 @@ test('after a logout it rejects, also within the pause', async () => {
 })
 
 test("on a 'from-token' route it validates the token again", async () => {
-  const [auth, scoped] = [world.auth({ allowedDomains: 'any' }), iam.mintToken(world.user(), { scope: inShop })]
+  const [auth, scoped] = [
+    world.auth({ allowedDomains: 'any' }),
+    iam.mintToken(world.user(), { scope: inShop }),
+  ]
   const get = await route(auth.requireScope('from-token'), (req, _res, next) => {
     iam.revoke(scoped)
     auth.refresh(req).then(() => next(), next)
@@ -102,6 +115,7 @@ test("on a 'from-token' route it validates the token again", async () => {
 test("it takes only a request that this strategy admitted, so no token goes to another cloud's IAM", async () => {
   const other = await startWorld()
   const req = { ...(await world.auth().exchange(token, inShop)) }
-  for (const it of [req, {}]) await expect(other.auth().refresh(it)).rejects.toThrow('one that this strategy has admitted')
+  for (const it of [req, {}])
+    await expect(other.auth().refresh(it)).rejects.toThrow('one that this strategy has admitted')
   expect(other.iam.calls).toEqual([])
 })

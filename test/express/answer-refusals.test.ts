@@ -8,10 +8,19 @@ beforeEach(async () => {
 })
 
 /** `/passport` and `/direct` guard the same scope. `other` is a second strategy, placed as `chain` says. */
-async function start({ scope = world.inShop, chain = ['scoped-token'], other = () => undefined, later = [] } = {}) {
+async function start({
+  scope = world.inShop,
+  chain = ['scoped-token'],
+  other = () => undefined,
+  later = [],
+} = {}) {
   const iam = world.auth()
   const passport = new Passport().use(iam).use('other', { authenticate: other })
-  const authenticate = passport.authenticate(chain, { tokenScope: scope, failWithError: true, session: false })
+  const authenticate = passport.authenticate(chain, {
+    tokenScope: scope,
+    failWithError: true,
+    session: false,
+  })
   return serve((app) => {
     app.get('/passport', authenticate, ...later, requireRole('admin'), showUser)
     app.get('/direct', iam.requireScope(scope), requireRole('admin'), showUser)
@@ -42,9 +51,13 @@ test("a 401 keeps the challenges of the chain's other strategies", async () => {
   function other() {
     this.fail('Basic realm="shop"')
   }
-  const { body, headers } = await (await start({ chain: ['scoped-token', 'other'], other }))('garbage', '/passport')
+  const { body, headers } = await (
+    await start({ chain: ['scoped-token', 'other'], other })
+  )('garbage', '/passport')
   expect(body.error.reason).toBe('invalid_token')
-  expect(headers['www-authenticate']).toBe('Bearer error="invalid_token", reason="invalid_token", Basic realm="shop"')
+  expect(headers['www-authenticate']).toBe(
+    'Bearer error="invalid_token", reason="invalid_token", Basic realm="shop"',
+  )
 })
 
 describe('it passes on', () => {
@@ -53,20 +66,36 @@ describe('it passes on', () => {
       this.fail(403)
     }
     for (const chain of [['other'], ['scoped-token', 'other']])
-      expect((await (await start({ chain, other }))(undefined, '/passport')).body).toEqual({ passedOn: 'Forbidden' })
+      expect((await (await start({ chain, other }))(undefined, '/passport')).body).toEqual({
+        passedOn: 'Forbidden',
+      })
   })
 
   test('a later refusal of a request that another strategy let in', async () => {
     function other() {
       this.success({ id: 'guest' })
     }
-    const secondFactor = new Passport().authenticate({ authenticate() { this.fail(403) } }, { failWithError: true })
-    const get = await start({ scope: world.inBilling, chain: ['scoped-token', 'other'], other, later: [secondFactor] })
+    const secondFactor = new Passport().authenticate(
+      {
+        authenticate() {
+          this.fail(403)
+        },
+      },
+      { failWithError: true },
+    )
+    const get = await start({
+      scope: world.inBilling,
+      chain: ['scoped-token', 'other'],
+      other,
+      later: [secondFactor],
+    })
     expect((await get(world.token(), '/passport')).body).toEqual({ passedOn: 'Forbidden' })
   })
 
   test("the app's own errors", async () => {
-    const get = await start({ later: [(_req, _res, next) => next(Object.assign(new Error('Mine'), { status: 401 }))] })
+    const get = await start({
+      later: [(_req, _res, next) => next(Object.assign(new Error('Mine'), { status: 401 }))],
+    })
     expect((await get(world.token(), '/passport')).body).toEqual({ passedOn: 'Mine' })
   })
 })

@@ -21,13 +21,20 @@ iam.exchange(token, scope).then(async ({ authInfo }) => {
 
 test("the AWS SDK's S3 client signs its requests with temporaryCredentials", async () => {
   const [world, storage] = [await startWorld('otc'), await scriptedIam(() => ({ status: 200, body: '' }))]
-  const settings = { authUrl: world.iam.url, token: world.token(), scope: world.inShop, endpoint: storage.origin }
+  const settings = {
+    authUrl: world.iam.url,
+    token: world.token(),
+    scope: world.inShop,
+    endpoint: storage.origin,
+  }
   const env = { SETTINGS: JSON.stringify(settings), AWS_EC2_METADATA_DISABLED: 'true' }
   const { stdout } = await promisify(execFile)(process.execPath, ['-e', APP], { env })
   const { accessKeyId, sessionToken } = JSON.parse(stdout)
 
   const signature = `^AWS4-HMAC-SHA256 Credential=${accessKeyId}/\\d{8}/eu-de/s3/.*x-amz-security-token.*Signature=\\w{64}$`
   const headers = { 'x-amz-security-token': sessionToken, authorization: expect.stringMatching(signature) }
-  expect(storage.calls).toMatchObject(['one', 'two'].map((key) => ({ url: expect.stringContaining(`/reports/${key}`), headers })))
+  expect(storage.calls).toMatchObject(
+    ['one', 'two'].map((key) => ({ url: expect.stringContaining(`/reports/${key}`), headers })),
+  )
   expect(world.iam.calls.filter(({ path }) => path.endsWith('/securitytokens'))).toHaveLength(1)
 })

@@ -27,10 +27,19 @@ test("it makes OTC's call with the scoped token, and answers in the AWS SDK's sh
   const { authInfo, calls, get } = await signedIn()
   const credentials = await get({ durationSeconds: 3600, policy: POLICY })
   const text = expect.any(String)
-  expect(credentials).toEqual({ accessKeyId: text, secretAccessKey: text, sessionToken: text, expiration: expect.any(Date) })
+  expect(credentials).toEqual({
+    accessKeyId: text,
+    secretAccessKey: text,
+    sessionToken: text,
+    expiration: expect.any(Date),
+  })
   expect(Math.round((credentials.expiration.getTime() - Date.now()) / 600_000)).toBe(6)
   expect(calls).toMatchObject([
-    { method: 'POST', url: '/v3.0/OS-CREDENTIAL/securitytokens', headers: { 'x-auth-token': authInfo.token } },
+    {
+      method: 'POST',
+      url: '/v3.0/OS-CREDENTIAL/securitytokens',
+      headers: { 'x-auth-token': authInfo.token },
+    },
   ])
   expect(JSON.parse(calls[0].body)).toEqual({
     auth: { identity: { methods: ['token'], token: { duration_seconds: 3600 }, policy: POLICY } },
@@ -71,7 +80,9 @@ describe('none is handed out', () => {
 
   test('after a logout during the call', async () => {
     const [answered, held] = [gate(), gate()]
-    const { iam, get } = await signedIn((_call, forward) => forward().then((it) => (answered.open(), held.opened.then(() => it))))
+    const { iam, get } = await signedIn((_call, forward) =>
+      forward().then((it) => (answered.open(), held.opened.then(() => it))),
+    )
     const pending = result(get())
     await answered.opened
     await iam.revoke(token)
@@ -97,15 +108,24 @@ test('they reach no event, trace or console.log', async () => {
   const credentials = await (await signedIn(undefined, { onEvent: (event) => events.push(event) })).get()
   expect(events).toContainEqual(expect.objectContaining({ call: 'temporary_credentials', status: 201 }))
   const shown = [...lines, JSON.stringify(events), inspect(credentials)].join('\n')
-  for (const secret of [credentials.secretAccessKey, credentials.sessionToken]) expect(shown).not.toContain(secret)
+  for (const secret of [credentials.secretAccessKey, credentials.sessionToken])
+    expect(shown).not.toContain(secret)
 })
 
 test.each([
   [refusal(400), 'iam_bad_response', 'check policy and durationSeconds'],
   [refusal(403), 'forbidden', 'gives you no temporary credentials'],
   [refusal(503), 'iam_unavailable', 'Try again'],
-  [{ status: 201, body: { credential: { expires_at: '2999-01-01T00:00:00Z' } } }, 'iam_bad_response', 'credential.access'],
-  [{ status: 201, body: { credential: { expires_at: '2001-01-01T00:00:00Z' } } }, 'iam_bad_response', "this app's clock"],
+  [
+    { status: 201, body: { credential: { expires_at: '2999-01-01T00:00:00Z' } } },
+    'iam_bad_response',
+    'credential.access',
+  ],
+  [
+    { status: 201, body: { credential: { expires_at: '2001-01-01T00:00:00Z' } } },
+    'iam_bad_response',
+    "this app's clock",
+  ],
 ])('the answer %j is %s, and is not remembered', async (reply, code, words) => {
   let isFailing = true
   const { get } = await signedIn((_call, forward) => (isFailing ? reply : forward()))
@@ -117,7 +137,10 @@ test.each([
 test('a revoked scoped token points to refresh, which helps', async () => {
   const { iam, authInfo, get } = await signedIn()
   world.iam.revoke(authInfo.token)
-  await expect(get()).rejects.toMatchObject({ code: 'invalid_token', message: expect.stringContaining('refresh') })
+  await expect(get()).rejects.toMatchObject({
+    code: 'invalid_token',
+    message: expect.stringContaining('refresh'),
+  })
   expect(await result(temporaryCredentials(iam, (await iam.refresh({ authInfo })).authInfo))).toBe('ok')
 })
 
