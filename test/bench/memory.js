@@ -41,10 +41,10 @@ async function measure(flavour) {
 async function main() {
   const [keystone, otc] = [await measure('keystone'), await measure('otc')]
   printTable(
-    ['Memory', 'Target', 'Keystone tokens', '9 KB OTC tokens'],
+    ['Memory', 'Keystone tokens', '9 KB OTC tokens'],
     [
-      ['Heap after 10 times `maxEntries` tokens, against 1 times', '1.2 or less', keystone[0], otc[0]],
-      ['Heap per entry', '', keystone[1], otc[1]],
+      ['Heap after 10 times `maxEntries` tokens, against 1 times', keystone[0], otc[0]],
+      ['Heap per entry', keystone[1], otc[1]],
     ],
   )
 }

@@ -10,7 +10,6 @@ const ROUNDS = 5
 const CASES_PER_RULE = 10
 // One pass of ours is too short to time.
 const PASSES = 50
-const TARGET_RATIO = 20
 
 function askOurs(policy, cases) {
   let verdicts
@@ -36,7 +35,7 @@ function row(title, rules) {
 }
 
 printTable(
-  ['Rules', 'Cases', 'oslo.policy, µs a verdict', 'Compiled, µs a verdict', `Ratio (target ${TARGET_RATIO})`],
+  ['Rules', 'Cases', 'oslo.policy, µs a verdict', 'Compiled, µs a verdict', 'Ratio'],
   [row("Keystone's defaults", keystoneRules()), row('Seeded random', randomRules(60, 1))],
 )
 console.log(`\nMedians of ${ROUNDS} alternating rounds, on Node ${process.versions.node}.`)

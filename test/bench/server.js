@@ -4,54 +4,51 @@ const express = require('express')
 const passport = require('passport')
 const { requireRole, ScopedTokenStrategy } = require('passport-scoped-token')
 
-const strategy = ({ authUrl, cache, idTokens }) =>
-  new ScopedTokenStrategy({ authUrl, idTokens, allowedDomains: 'any', cache: { ttlSeconds: 3600, ...cache } })
-const guarded = (settings, scope = settings.scope) => [
-  strategy(settings).requireScope(scope),
-  requireRole('member'),
-]
+const strategy = ({ authUrl }) => new ScopedTokenStrategy({ authUrl, cache: { ttlSeconds: 3600 } })
 const through = (it, options) =>
   passport.use('bench', it).authenticate('bench', { session: false, ...options })
+const publicKey = ({ jwk }) => createPublicKey({ key: jwk, format: 'jwk' })
+const requireMember = (req, res, next) => (req.user.roles.includes('member') ? next() : res.sendStatus(403))
 
 const MIDDLEWARE = {
   none: () => [],
-  requireScope: guarded,
-  fromUrl: (settings) => guarded(settings, (req) => ({ project: { id: req.params.id } })),
-  idToken: (settings) => guarded({ ...settings, idTokens: [settings.issuer] }),
-  async redis(settings) {
-    const client = await require('redis').createClient({ url: settings.redisUrl }).connect()
-    const store = require('passport-scoped-token/redis').redisStore({ client, secret: 'x'.repeat(32) })
-    return guarded({ ...settings, cache: { store } })
+  limit() {
+    const user = { roles: ['member'] }
+    const signIn = (req, res, next) => {
+      if (!req.headers['x-auth-token']) return res.sendStatus(401)
+      req.user = user
+      next()
+    }
+    return [signIn, requireMember]
   },
-  passport: (settings) => through(strategy(settings), { tokenScope: settings.scope }),
-  emptyStrategy: () =>
-    through({
-      authenticate() {
-        this.success({ id: 'nobody' })
-      },
-    }),
-  passportJwt({ jwk }) {
+  requireScope: (settings) => [strategy(settings).requireScope(settings.scope), requireRole('member')],
+  passport: (settings) => [
+    through(strategy(settings), { tokenScope: settings.scope }),
+    requireRole('member'),
+  ],
+  fastJwt(settings) {
+    const key = publicKey(settings).export({ type: 'spki', format: 'pem' })
+    const verify = require('fast-jwt').createVerifier({ key, algorithms: ['RS256'], cache: true })
+    const signIn = (req, _res, next) => {
+      req.user = verify(req.headers['x-auth-token'])
+      next()
+    }
+    return [signIn, requireMember]
+  },
+  passportJwt(settings) {
     const { ExtractJwt, Strategy } = require('passport-jwt')
     // A parsed key is its fastest set-up. Given a PEM, it parses that on every request.
-    const secretOrKey = createPublicKey({ key: jwk, format: 'jwk' })
     const options = {
-      jwtFromRequest: ExtractJwt.fromAuthHeaderAsBearerToken(),
-      secretOrKey,
+      jwtFromRequest: ExtractJwt.fromHeader('x-auth-token'),
+      secretOrKey: publicKey(settings),
       algorithms: ['RS256'],
     }
-    return through(new Strategy(options, (claims, done) => done(null, claims)))
+    return [through(new Strategy(options, (claims, done) => done(null, claims))), requireMember]
   },
-  jwtBearer: ({ issuer: { issuer, audience } }) =>
-    require('express-oauth2-jwt-bearer').auth({
-      issuer,
-      audience,
-      jwksUri: `${issuer}/jwks`,
-      tokenSigningAlg: 'RS256',
-    }),
 }
 
-process.once('message', async (settings) => {
-  const middleware = await MIDDLEWARE[settings.kind](settings)
+process.once('message', (settings) => {
+  const middleware = MIDDLEWARE[settings.kind](settings)
   const app = express().get('/projects/:id', middleware, (_req, res) => res.json({ servers: [] }))
   const server = app.listen(0, '127.0.0.1', () => process.send(server.address().port))
   server.keepAliveTimeout = 0

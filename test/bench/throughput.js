@@ -1,45 +1,45 @@
-// Compares servers in pairs. This process loads the two in turn from one core, and they share another.
+// Compares servers with one that has no auth. This process loads them in turn from one core, and they share another.
 const { execFileSync, fork } = require('node:child_process')
 const { readFileSync } = require('node:fs')
-const { startRedis } = require('../integration/rig/redis')
 const { openLoad } = require('./load')
 const { ask, median, printTable, startCloud } = require('./tools')
 
 const MANY_USERS = 10_000
-// The same code runs a few percent faster in one process than in the next, so each pair is started afresh.
-const STARTS = Number(process.env.BENCH_STARTS ?? 7)
-const WARM_UP_ROUNDS = 8
-const ROUNDS = 16
-const ROUND_MS = 200
+// The same code runs a few percent faster in one process than in the next, so the servers are started afresh.
+const STARTS = Number(process.env.BENCH_STARTS ?? 5)
+const WARM_UP_REQUESTS = 10_000
+const ROUNDS = 24
+const ROUND_MS = 100
 
-const COMPARISONS = [
-  ['`requireScope` + `requireRole`, against no auth', 'requireScope', 'none', '0.85'],
-  ['The same, against passport-jwt', 'requireScope', 'passportJwt', '1.4'],
-  ['`passport.authenticate`, against an empty strategy', 'passport', 'emptyStrategy', '0.90'],
-  ['10,000 live users, against one', 'manyUsers', 'requireScope', '0.90'],
-  ['An ID token, against express-oauth2-jwt-bearer', 'idToken', 'jwtBearer', '1.3'],
-  ['A scope from the URL, against a fixed one', 'fromUrl', 'requireScope', ''],
-  ['With Redis, against without', 'redis', 'requireScope', ''],
-  ['Control: two equal servers', 'requireScope', 'requireScope', ''],
+const SERVERS = [
+  { label: 'No auth', kind: 'none', tokens: 'one' },
+  { label: 'The limit: two middlewares that do next to nothing', kind: 'limit', tokens: 'one' },
+  { label: '`requireScope` + `requireRole`', kind: 'requireScope', tokens: 'one' },
+  { label: 'fast-jwt with its cache + a role check', kind: 'fastJwt', tokens: 'jwt' },
+  { label: '`requireScope` + `requireRole`, 10,000 live users', kind: 'requireScope', tokens: 'many' },
+  { label: '`passport.authenticate` + `requireRole`', kind: 'passport', tokens: 'one' },
+  { label: 'passport-jwt + a role check', kind: 'passportJwt', tokens: 'jwt' },
 ]
 
 const cores = /^Cpus_allowed_list:(.*)/m.exec(readFileSync('/proc/self/status', 'utf8'))[1].match(/\d+/g)
 const [LOAD_CORE, SERVER_CORE] = [cores[0], cores.at(-1)]
 
-async function prepare(flavour, redisUrl) {
+async function prepare(flavour) {
   const { iam, scope, newUser, newTokens } = await startCloud(flavour)
   const [jwk] = (await (await fetch(`${iam.issuer.issuer}/jwks`)).json()).keys
-  const tokenLines = (count) => newTokens(count).map((token) => `X-Auth-Token: ${token}`)
-  const [oneToken, idToken] = [tokenLines(1), [`Authorization: Bearer ${iam.mintIdToken(newUser())}`]]
-  const headersOf = { manyUsers: tokenLines(MANY_USERS), idToken, passportJwt: idToken, jwtBearer: idToken }
+  const many = newTokens(MANY_USERS)
+  const mintJwt = (padding) => iam.mintIdToken(newUser(), { roles: ['member'], padding })
+  // As long as the IAM's token, where a JWT can be that short.
+  const missing = Math.max(0, many[0].length - mintJwt('').length)
+  const tokensOf = { many, one: many.slice(0, 1), jwt: [mintJwt('x'.repeat(missing * 0.75))] }
 
-  async function startServer(name) {
+  async function startServer({ kind, tokens }) {
     const pinned = { execPath: 'taskset', execArgv: ['-c', SERVER_CORE, process.execPath] }
     const child = fork(require.resolve('./server'), pinned)
-    const kind = name === 'manyUsers' ? 'requireScope' : name
-    const port = await ask(child, { kind, authUrl: iam.url, issuer: iam.issuer, scope, jwk, redisUrl })
-    const load = await openLoad(port, `/projects/${scope.project.id}`, headersOf[name] ?? oneToken)
-    await load.run({ requests: MANY_USERS })
+    const port = await ask(child, { kind, authUrl: iam.url, scope, jwk })
+    const headers = tokensOf[tokens].map((token) => `X-Auth-Token: ${token}`)
+    const load = await openLoad(port, `/projects/${scope.project.id}`, headers)
+    await load.run({ requests: WARM_UP_REQUESTS })
     return { child, load, rate: 0 }
   }
 
@@ -47,16 +47,13 @@ async function prepare(flavour, redisUrl) {
 }
 
 /** The mean rate of each server. A median of rounds would leave garbage collections out. */
-async function race({ iam, startServer }, names) {
+async function race({ iam, startServer }) {
   const servers = []
-  for (const name of names) servers.push(await startServer(name))
+  for (const server of SERVERS) servers.push(await startServer(server))
   iam.calls.length = 0
   // Strictly in turn: a server that got two rounds in a row would gain from warm processor caches.
-  for (let round = -WARM_UP_ROUNDS; round < ROUNDS; round++) {
-    for (const server of servers) {
-      const rate = await server.load.run({ milliseconds: ROUND_MS })
-      if (round >= 0) server.rate += rate / ROUNDS
-    }
+  for (let round = 0; round < ROUNDS; round++) {
+    for (const server of servers) server.rate += (await server.load.run({ milliseconds: ROUND_MS })) / ROUNDS
   }
   for (const { child, load } of servers) {
     load.close()
@@ -66,43 +63,32 @@ async function race({ iam, startServer }, names) {
   return servers.map(({ rate }) => rate)
 }
 
-/** For each comparison, the two rates of each start. */
-async function measure(flavour, redisUrl) {
-  const cloud = await prepare(flavour, redisUrl)
-  const results = COMPARISONS.map(() => [])
-  for (let start = 1; start <= STARTS; start++) {
-    console.error(`${flavour}: start ${start} of ${STARTS}`)
-    for (const [index, [, ours, theirs]] of COMPARISONS.entries())
-      results[index].push(await race(cloud, [ours, theirs]))
+/** For each start, the rate of each server. */
+async function measure(flavour) {
+  const cloud = await prepare(flavour)
+  const starts = []
+  while (starts.length < STARTS) {
+    console.error(`${flavour}: start ${starts.length + 1} of ${STARTS}`)
+    starts.push(await race(cloud))
   }
   await cloud.iam.close()
-  return results
+  return starts
 }
 
-function summary(starts) {
-  const ratios = starts.map(([ours, theirs]) => ours / theirs)
+function summary(starts, index) {
+  if (index === 0) return `${Math.round(median(starts.map(([noAuth]) => noAuth)))} a second`
+  const ratios = starts.map((rates) => rates[index] / rates[0])
   const [middle, low, high] = [median(ratios), Math.min(...ratios), Math.max(...ratios)]
   return `${middle.toFixed(2)} (${low.toFixed(2)}–${high.toFixed(2)})`
 }
 
 async function main() {
   execFileSync('taskset', ['-apc', LOAD_CORE, String(process.pid)])
-  const redis = await startRedis()
-  try {
-    const flavours = [await measure('keystone', redis.url), await measure('otc', redis.url)]
-    printTable(
-      ['Throughput, cached', 'Target', 'Keystone tokens', '9 KB OTC tokens'],
-      COMPARISONS.map(([label, , , target], index) => [
-        label,
-        target,
-        ...flavours.map((results) => summary(results[index])),
-      ]),
-    )
-    const baselines = flavours.map(([starts]) => Math.round(median(starts.map(([, noAuth]) => noAuth))))
-    console.log(`\nWithout auth: ${baselines.join(' and ')} requests a second.`)
-  } finally {
-    await redis.stop()
-  }
+  const flavours = [await measure('keystone'), await measure('otc')]
+  printTable(
+    ['Cached requests, against no auth', 'Keystone tokens', '9 KB OTC tokens'],
+    SERVERS.map(({ label }, index) => [label, ...flavours.map((starts) => summary(starts, index))]),
+  )
 }
 
 main()
