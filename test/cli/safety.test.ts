@@ -61,6 +61,18 @@ describe('a name does not show', () => {
     expect(text).toContain('[cut] (u-1)')
   })
 
+  test('a scoped token that only the strategy was given', async () => {
+    const secret = 'scopedscopedscopedscoped'
+    const env = await through(async (call, forward) => {
+      const answer = await forward()
+      if (!isExchange(call) || answer.status !== 201) return answer
+      const body = answer.body.replaceAll('"member"', `"${secret}"`)
+      return { ...answer, headers: { 'X-Subject-Token': secret }, body }
+    })
+    const { text } = await check(env)
+    expect([text.includes('[cut]'), text.includes(secret)]).toEqual([true, false])
+  })
+
   test.each(['acme', 'member'])('a token that the command never held, in place of %s', async (name) => {
     const env = await through(async (call, forward) => {
       const answer = await forward()

@@ -5,7 +5,7 @@ import { Deadline } from '../../lib/model/deadline'
 import { IssuerTransport } from '../../lib/oidc/issuer-transport'
 import { IdTokenVerifier } from '../../lib/oidc/verifier'
 import { scriptedIam } from '../support/fake-iam'
-import { onCleanup, result, startWorld } from '../support/harness'
+import { onCleanup, result, startWorld, times } from '../support/harness'
 import { captureTrace } from '../support/trace'
 
 let world, iam, transport
@@ -46,6 +46,16 @@ describe('the verifier', () => {
     expect(await result(verify(idToken(), { jwksUri: url }))).toBe('ok')
     await expect(verify(idToken({ aud: 'other' }), { jwksUri: url })).rejects.toThrow('"aud"')
   })
+})
+
+test('a forged token that several keys fit never reaches the IAM', async () => {
+  const [real] = (await (await fetch(`${iam.issuer.issuer}/jwks`)).json()).keys
+  const keys = times(2, () => ({
+    ...generateKeyPairSync('rsa', { modulusLength: 2048 }).publicKey.export({ format: 'jwk' }),
+    kid: real.kid,
+  }))
+  const { url } = await scriptedIam(() => ({ status: 200, body: { keys } }))
+  expect([await ask(withIssuer({ jwksUri: url }), idToken()), iam.calls]).toEqual(['invalid_token', []])
 })
 
 test('a POST, which carries a secret, is not tried by a second way', async () => {

@@ -1,0 +1,19 @@
+import { optionsFromEnvironment } from 'passport-scoped-token/config'
+import { scratchFolder } from './files'
+
+const folder = scratchFolder()
+
+test('a hundred flaws in other clouds are passed over, and no more', () => {
+  const authUrl = 'https://keystone.example/v3'
+  const withFlaws = (count: number) =>
+    optionsFromEnvironment({
+      OS_CLOUD: 'prod',
+      OS_CLIENT_SECURE_FILE: folder.write('secure.yaml', ''),
+      OS_CLIENT_CONFIG_FILE: folder.write(
+        'clouds.yaml',
+        `clouds:\n  prod: { auth_url: ${authUrl} }\n  dev: { password: "${'\\q'.repeat(count)}" }\n`,
+      ),
+    })
+  expect(withFlaws(100)).toStrictEqual({ authUrl })
+  expect(() => withFlaws(101)).toThrow('a bad backslash escape in double quotes at line 3')
+})
