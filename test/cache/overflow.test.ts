@@ -1,6 +1,8 @@
 // Tested directly: filling the lists through the strategy would take 100,000 logouts.
 import { Revocations } from '../../lib/cache/revocations'
+import { STATE } from '../../lib/express/state'
 import { monotonicNow } from '../../lib/model/moment'
+import { result, startWorld, times } from '../support/harness'
 
 test('a list that has forgotten a revocation trusts nothing from before it', () => {
   const revocations = new Revocations()
@@ -42,6 +44,23 @@ describe('a full ban list', () => {
     expect([refuses(list, 'banned-0', 0), refuses(list, 'other', 0), refuses(list, 'other', 50_000)]).toEqual(
       [true, true, false],
     )
+  })
+
+  test('keeps out an ID token whose own ban had to make room', async () => {
+    const { iam, auth, user, inShop } = await startWorld()
+    const [strategy, iat] = [auth({ idTokens: [iam.issuer] }), Math.floor(Date.now() / 1000)]
+    const [old, newer] = [iam.mintIdToken(user(), { iat: iat - 10 }), iam.mintIdToken(user(), { iat })]
+    await strategy.revoke(old)
+    const bans = times(100_000, (index) => ban(`banned-${index}`, 'id-token'))
+    strategy[STATE].cache.revocations.add({ tags: [], bans })
+    const ask = (it) => result(strategy.exchange(it, inShop))
+    expect([await ask(old), await ask(newer)]).toEqual(['invalid_token', 'ok'])
+  })
+
+  test('keeps a ban that was heard again as shorter, or as less sure', () => {
+    const again = [ban('real', 'iam-token', 0, Date.now()), ban('real', 'unconfirmed')]
+    const kept = again.map((it) => overflowed('unconfirmed', Infinity, [ban('real', 'iam-token'), it]))
+    expect(kept.map((list) => list.isBanned(['real']))).toEqual([true, true])
   })
 
   test('makes room from expired bans first, at no cost to others', () => {

@@ -119,3 +119,24 @@ test("it takes only a request that this strategy admitted, so no token goes to a
     await expect(other.auth().refresh(it)).rejects.toThrow('one that this strategy has admitted')
   expect(other.iam.calls).toEqual([])
 })
+
+test('a late call with a token that is replaced already costs no exchange, and starts no pause', async () => {
+  const [auth, clock] = [world.auth(), movableClock()]
+  const { authInfo } = await auth.exchange(token, inShop)
+  const second = (await auth.refresh({ authInfo })).authInfo
+  clock.advance(11)
+  expect([(await auth.refresh({ authInfo })).authInfo.token, exchanges()]).toEqual([second.token, 2])
+  expect((await auth.refresh({ authInfo: second })).authInfo.token).not.toBe(second.token)
+})
+
+test('an expired ID token gets nothing from the refresh of its unscoped token', async () => {
+  const [auth, clock] = [world.auth({ idTokens: [iam.issuer] }), movableClock()]
+  const idToken = iam.mintIdToken(world.user(), { exp: Math.floor(Date.now() / 1000) + 60 })
+  const byIdToken = { ...(await auth.exchange(idToken, inShop)) }
+  const byUnscoped = { ...(await auth.exchange((await auth.federate({ idToken })).token, inShop)) }
+  clock.advance(61)
+  expect([await result(auth.refresh(byUnscoped)), await result(auth.refresh(byIdToken))]).toEqual([
+    'ok',
+    'invalid_token',
+  ])
+})

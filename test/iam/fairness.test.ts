@@ -21,6 +21,7 @@ async function start(options?) {
   const proxy = await proxyTo(world.iam.url, async ({ method, body, headers }, forward) => {
     const token = method === 'POST' ? JSON.parse(body).auth.identity.token.id : headers['x-auth-token']
     if (method === 'POST' || names.get(token) === 'logout') order.push(names.get(token) ?? 'junk')
+    if (token.startsWith('poison')) return { status: 500, body: '<html>' }
     await held?.opened
     return forward()
   })
@@ -164,6 +165,12 @@ describe('after many refusals', () => {
       ...times(5, () => () => get(tokenOf('new'), '192.0.2.2')),
     ])
     expect(started).toEqual(['junk', ...times(5, () => 'known'), ...times(5, () => 'new')])
+  })
+
+  test('a client whose tokens make the IAM fail is paced too', async () => {
+    await start({ maxConcurrentCalls: 32 })
+    await Promise.all(times(25, (index) => get(`poison${index}`, '192.0.2.1')))
+    expect(await startedAtOnce(times(10, () => junk('192.0.2.1')))).toEqual(['junk'])
   })
 
   test('an office in which two of three tokens have expired is not paced', async () => {

@@ -71,6 +71,12 @@ describe('none is handed out', () => {
     expect(await result(get())).toBe('invalid_token')
   })
 
+  test('and the IAM is not asked for any, after a logout', async () => {
+    const { iam, calls, get } = await signedIn(undefined, { cache: false })
+    await iam.revoke(token)
+    expect([await result(get()), calls]).toEqual(['invalid_token', []])
+  })
+
   test('after a logout of the scoped token', async () => {
     const { iam, authInfo, get } = await signedIn()
     await get()
