@@ -145,7 +145,8 @@ export class RevocationLog {
       (this.#position <= oldest || lastItem === this.#lastItem)
     if (isSameLog && this.#position >= oldest) return true
 
-    if (isSameLog && this.#isCaughtUp) this.listener.missed()
+    // A log that is new to us may have dropped items already. One that went back dropped only what we have read.
+    if (isSameLog || (epoch !== this.#epoch && oldest > 0)) this.#missed()
     if (!isSameLog && this.#epoch !== '') {
       // Those that the log still has leave the outbox again as they are read.
       const unsent = this.outbox.list()
@@ -160,6 +161,11 @@ export class RevocationLog {
     return false
   }
 
+  /** A gap at the first reading is the past, and would only cost a new instance all the stored entries. */
+  #missed(): void {
+    if (this.#heard) this.listener.missed()
+  }
+
   #take(sealed: Reply): void {
     this.#position++
     this.#lastItem = sealed
@@ -167,7 +173,7 @@ export class RevocationLog {
     const record = this.sealer.open(this.#name, sealed) as RevocationRecord | string | undefined
     if (typeof record !== 'object') {
       this.#effectiveAt = []
-      if (this.#isCaughtUp) this.listener.missed()
+      this.#missed()
       return
     }
 
