@@ -120,6 +120,12 @@ test.each([
   expect(await (await guarded(rules))('GET /a', 'GET /a')).toEqual([expected, expected])
 })
 
+test('without serviceType, the refusal names the option', async () => {
+  const { auth } = await setUp([rule('/**')], { serviceType: undefined })
+  const get = await serve((app) => app.get('/', auth.requireScope('from-token', DELEGATED), showUser))
+  expect((await get('credential')).body.error.message).toContain('no serviceType')
+})
+
 test('without serviceType, a credential that has no rules is admitted', async () => {
   expect(await (await guarded(undefined, { serviceType: undefined }))('GET /a')).toEqual(['200'])
 })

@@ -1,5 +1,5 @@
 import { gate, proxyTo, withoutDelete } from '../support/fake-iam'
-import { eventually, result, times } from '../support/harness'
+import { eventually, movableClock, result, times } from '../support/harness'
 import { linkTo, useFleet } from '../support/redis'
 
 const fleet = useFleet()
@@ -60,6 +60,7 @@ test('cleaning up an overtaken exchange leaves the newer entry for a logout to f
   await one.revoke(otherSignIn)
   exchange.open()
   const scoped = (await underWay).authInfo.token
+  await eventually(async () => expect(await admin.keys('*:lock:*')).toEqual([]))
   await admin.config('RESETSTAT')
   cleanUp.open()
   await eventually(async () => expect(await admin.info('commandstats')).toMatch(/cmdstat_(get|del):/))
@@ -89,4 +90,26 @@ test.each([
   await admin.hset(key, ...spoiled(last, await admin.hget(key, String(last))))
   link.mend()
   await eventually(async () => expect(await ask(away)).toBe('invalid_token after 0'))
+})
+
+test("a logout takes no other user's entry, even if the index names it", async () => {
+  const [auth, bob] = [await instance(), world.token('bob')]
+  await ask(auth)
+  const scoped = (await auth.exchange(bob, world.inShop)).authInfo.token
+  for (const index of await admin.keys('*:held:*')) await admin.sadd(index, await admin.keys('*:entry:*'))
+  await auth.revoke(token)
+  expect(await ask(auth, scoped)).toBe('ok after 1')
+})
+
+test("a writer's fast clock hides no logout that Redis has not taken yet", async () => {
+  await admin.acl('SETUSER', 'reader', 'on', '>pass', '~*', '+@read', '+@connection', '+info')
+  const [writer, clock] = [await instance(), movableClock()]
+  await ask(writer, world.token('bob'))
+  const reader = await instance({ url: redis.url.replace('//', '//reader:pass@') })
+  await ask(reader, world.token('bob'))
+  clock.advance(1.9)
+  await ask(writer)
+  clock.advance(-1.9)
+  await reader.revoke(world.token())
+  expect(await ask(reader)).toBe('ok after 1')
 })
