@@ -7,6 +7,7 @@ import { isThenable } from '../model/checks'
 import { copyOf, Denial, ScopedTokenError } from '../model/errors'
 import type { ScopeRequest } from '../model/scope-request'
 import { isAbsent, readToken } from '../model/token'
+import { makeCheapToExtend } from './request-shape'
 import type { Route } from './route'
 import { runVerify, type VerifyFunction } from './verify'
 
@@ -30,6 +31,7 @@ export class Authorizer {
   authorize(req: Request, route: Route, optional: boolean): Eventually<Outcome | undefined> {
     let request: ScopeRequest | undefined
     try {
+      makeCheapToExtend(req)
       const outcome = andThen(this.tokenFrom(req), (found) => {
         if (optional && isAbsent(found)) return undefined
         const token = readToken(found)

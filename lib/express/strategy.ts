@@ -60,7 +60,6 @@ export class ScopedTokenStrategy extends Base {
           refuse(outcome.error, res as Response, next, failWithError)
           return
         }
-        // Under Express each request has a hidden class of its own, on which plain assignments are slower.
         if (outcome) Object.assign(req, { [property]: outcome.user, authInfo: outcome.authInfo })
         next()
       })
