@@ -1,9 +1,9 @@
-// The heap of a process that has seen maxEntries distinct tokens, and ten times as many.
+// The heap of a process that has seen maxEntries distinct tokens, and three times as many.
 const { fork } = require('node:child_process')
 const { ScopedTokenStrategy } = require('passport-scoped-token')
 const { ask, printTable, startCloud } = require('./tools')
 
-const MAX_ENTRIES = 10_000
+const MAX_ENTRIES = 5000
 const BATCH = 250
 
 function serve() {
@@ -31,7 +31,7 @@ async function measure(flavour) {
   const [empty, full, flooded] = [
     await heapAfter(0),
     await heapAfter(MAX_ENTRIES),
-    await heapAfter(9 * MAX_ENTRIES),
+    await heapAfter(2 * MAX_ENTRIES),
   ]
   child.kill()
   await iam.close()
@@ -43,7 +43,7 @@ async function main() {
   printTable(
     ['Memory', 'Keystone tokens', '9 KB OTC tokens'],
     [
-      ['Heap after 10 times `maxEntries` tokens, against 1 times', keystone[0], otc[0]],
+      ['Heap after three times `maxEntries` tokens, against once', keystone[0], otc[0]],
       ['Heap per entry', keystone[1], otc[1]],
     ],
   )

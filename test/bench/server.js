@@ -5,9 +5,6 @@ const passport = require('passport')
 const { requireRole, ScopedTokenStrategy } = require('passport-scoped-token')
 
 const strategy = ({ authUrl }) => new ScopedTokenStrategy({ authUrl, cache: { ttlSeconds: 3600 } })
-const through = (it, options) =>
-  passport.use('bench', it).authenticate('bench', { session: false, ...options })
-const publicKey = ({ jwk }) => createPublicKey({ key: jwk, format: 'jwk' })
 const requireMember = (req, res, next) => (req.user.roles.includes('member') ? next() : res.sendStatus(403))
 
 const MIDDLEWARE = {
@@ -23,27 +20,17 @@ const MIDDLEWARE = {
   },
   requireScope: (settings) => [strategy(settings).requireScope(settings.scope), requireRole('member')],
   passport: (settings) => [
-    through(strategy(settings), { tokenScope: settings.scope }),
+    passport.authenticate(strategy(settings), { tokenScope: settings.scope }),
     requireRole('member'),
   ],
-  fastJwt(settings) {
-    const key = publicKey(settings).export({ type: 'spki', format: 'pem' })
+  fastJwt({ jwk }) {
+    const key = createPublicKey({ key: jwk, format: 'jwk' }).export({ type: 'spki', format: 'pem' })
     const verify = require('fast-jwt').createVerifier({ key, algorithms: ['RS256'], cache: true })
     const signIn = (req, _res, next) => {
       req.user = verify(req.headers['x-auth-token'])
       next()
     }
     return [signIn, requireMember]
-  },
-  passportJwt(settings) {
-    const { ExtractJwt, Strategy } = require('passport-jwt')
-    // A parsed key is its fastest set-up. Given a PEM, it parses that on every request.
-    const options = {
-      jwtFromRequest: ExtractJwt.fromHeader('x-auth-token'),
-      secretOrKey: publicKey(settings),
-      algorithms: ['RS256'],
-    }
-    return [through(new Strategy(options, (claims, done) => done(null, claims))), requireMember]
   },
 }
 

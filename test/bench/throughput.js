@@ -4,21 +4,20 @@ const { readFileSync } = require('node:fs')
 const { openLoad } = require('./load')
 const { ask, median, printTable, startCloud } = require('./tools')
 
-const MANY_USERS = 10_000
+// As many as fast-jwt's cache holds by default.
+const USERS = 1000
 // The same code runs a few percent faster in one process than in the next, so the servers are started afresh.
-const STARTS = Number(process.env.BENCH_STARTS ?? 5)
-const WARM_UP_REQUESTS = 10_000
-const ROUNDS = 24
+const STARTS = Number(process.env.BENCH_STARTS ?? 7)
+const WARM_UP_ROUNDS = 16
+const ROUNDS = 20
 const ROUND_MS = 100
 
 const SERVERS = [
-  { label: 'No auth', kind: 'none', tokens: 'one' },
-  { label: 'The limit: two middlewares that do next to nothing', kind: 'limit', tokens: 'one' },
-  { label: '`requireScope` + `requireRole`', kind: 'requireScope', tokens: 'one' },
-  { label: 'fast-jwt with its cache + a role check', kind: 'fastJwt', tokens: 'jwt' },
-  { label: '`requireScope` + `requireRole`, 10,000 live users', kind: 'requireScope', tokens: 'many' },
-  { label: '`passport.authenticate` + `requireRole`', kind: 'passport', tokens: 'one' },
-  { label: 'passport-jwt + a role check', kind: 'passportJwt', tokens: 'jwt' },
+  { label: 'No auth', kind: 'none' },
+  { label: 'The limit: two middlewares that do next to nothing', kind: 'limit' },
+  { label: '`requireScope` + `requireRole`', kind: 'requireScope' },
+  { label: 'fast-jwt with its cache + a role check', kind: 'fastJwt' },
+  { label: '`passport.authenticate` + `requireRole`', kind: 'passport' },
 ]
 
 const cores = /^Cpus_allowed_list:(.*)/m.exec(readFileSync('/proc/self/status', 'utf8'))[1].match(/\d+/g)
@@ -27,19 +26,19 @@ const [LOAD_CORE, SERVER_CORE] = [cores[0], cores.at(-1)]
 async function prepare(flavour) {
   const { iam, scope, newUser, newTokens } = await startCloud(flavour)
   const [jwk] = (await (await fetch(`${iam.issuer.issuer}/jwks`)).json()).keys
-  const many = newTokens(MANY_USERS)
+  const tokens = newTokens(USERS)
   const mintJwt = (padding) => iam.mintIdToken(newUser(), { roles: ['member'], padding })
   // As long as the IAM's token, where a JWT can be that short.
-  const missing = Math.max(0, many[0].length - mintJwt('').length)
-  const tokensOf = { many, one: many.slice(0, 1), jwt: [mintJwt('x'.repeat(missing * 0.75))] }
+  const missing = Math.max(0, tokens[0].length - mintJwt('').length)
+  const jwts = tokens.map(() => mintJwt('x'.repeat(missing * 0.75)))
 
-  async function startServer({ kind, tokens }) {
+  async function startServer({ kind }) {
     const pinned = { execPath: 'taskset', execArgv: ['-c', SERVER_CORE, process.execPath] }
     const child = fork(require.resolve('./server'), pinned)
     const port = await ask(child, { kind, authUrl: iam.url, scope, jwk })
-    const headers = tokensOf[tokens].map((token) => `X-Auth-Token: ${token}`)
+    const headers = (kind === 'fastJwt' ? jwts : tokens).map((token) => `X-Auth-Token: ${token}`)
     const load = await openLoad(port, `/projects/${scope.project.id}`, headers)
-    await load.run({ requests: WARM_UP_REQUESTS })
+    await load.run({ requests: USERS })
     return { child, load, rate: 0 }
   }
 
@@ -48,12 +47,14 @@ async function prepare(flavour) {
 
 /** The mean rate of each server. A median of rounds would leave garbage collections out. */
 async function race({ iam, startServer }) {
-  const servers = []
-  for (const server of SERVERS) servers.push(await startServer(server))
+  const servers = await Promise.all(SERVERS.map(startServer))
   iam.calls.length = 0
   // Strictly in turn: a server that got two rounds in a row would gain from warm processor caches.
-  for (let round = 0; round < ROUNDS; round++) {
-    for (const server of servers) server.rate += (await server.load.run({ milliseconds: ROUND_MS })) / ROUNDS
+  for (let round = -WARM_UP_ROUNDS; round < ROUNDS; round++) {
+    for (const server of servers) {
+      const rate = await server.load.run({ milliseconds: ROUND_MS })
+      if (round >= 0) server.rate += rate / ROUNDS
+    }
   }
   for (const { child, load } of servers) {
     load.close()
