@@ -34,15 +34,25 @@ export function copyUser(user: ScopedUser): ScopedUser {
   return {
     id: user.id,
     name: user.name,
-    domain: { ...user.domain },
-    groups: user.groups.map((group) => ({ ...group })),
+    domain: copyNamed(user.domain),
+    groups: user.groups.map(copyNamed),
     roles: user.roles.slice(),
     identity_provider: user.identity_provider,
     protocol: user.protocol,
     scope:
       'project' in scope
-        ? { project: { ...scope.project, domain: { ...scope.project.domain } } }
-        : { domain: { ...scope.domain } },
+        ? {
+            project: {
+              id: scope.project.id,
+              name: scope.project.name,
+              domain: copyNamed(scope.project.domain),
+            },
+          }
+        : { domain: copyNamed(scope.domain) },
     expires_at: user.expires_at,
   }
+}
+
+function copyNamed<Name>({ id, name }: { id: string; name: Name }): { id: string; name: Name } {
+  return { id, name }
 }

@@ -7,9 +7,9 @@ const { ask, median, printTable, startCloud } = require('./tools')
 // As many as fast-jwt's cache holds by default.
 const USERS = 1000
 // The same code runs a few percent faster in one process than in the next, so the servers are started afresh.
-const STARTS = Number(process.env.BENCH_STARTS ?? 7)
-const WARM_UP_ROUNDS = 16
-const ROUNDS = 20
+const STARTS = Number(process.env.BENCH_STARTS ?? 5)
+const WARM_UP_ROUNDS = 28
+const ROUNDS = 22
 const ROUND_MS = 100
 
 const SERVERS = [
