@@ -1,14 +1,10 @@
-import { execFileSync, spawnSync } from 'node:child_process'
-import { mkdtempSync, rmSync, symlinkSync } from 'node:fs'
-import { tmpdir } from 'node:os'
-import path from 'node:path'
 import { Router } from 'express'
 import supertest from 'supertest'
-import { eventually, onCleanup, outcome, serve, showUser, strategy } from '../support/harness'
-import { secret, useFleet } from '../support/redis'
+import { eventually, outcome, serve, showUser, strategy } from '../support/harness'
+import { useFleet } from '../support/redis'
+import { describeWithRelease, useRelease } from '../support/release'
 import { startKeystone } from './rig/keystone'
 import { keystoneClient } from './rig/keystone-client'
-import { startChild, stopChild, waitUntil } from './rig/processes'
 
 const REFUSED = '403 delegated_token'
 const DELEGATED = { allowDelegated: true }
@@ -93,10 +89,6 @@ test.each([
   expect(await send('DELETE /v1.0/anything')).toBe('200')
 })
 
-const RELEASE = '35c3b65'
-const root = path.resolve(__dirname, '../..')
-const hasHistory = spawnSync('git', ['cat-file', '-e', RELEASE], { cwd: root }).status === 0
-
 describe('on one Redis', () => {
   const fleet = useFleet()
   const instance = async (serviceType?: string) => appOf(await fleet.instance({ ...settings, serviceType }))
@@ -113,38 +105,24 @@ describe('on one Redis', () => {
     })
   }
 
-  /** The release, in a process of its own. It knows nothing of the rules in a stored verdict. */
-  async function startRelease() {
-    const folder = mkdtempSync(path.join(tmpdir(), 'scoped-token-release-'))
-    onCleanup(() => rmSync(folder, { recursive: true, force: true }))
-    const files = ['lib', 'package.json', 'tsconfig.json']
-    const input = execFileSync('git', ['archive', RELEASE, ...files], { cwd: root })
-    execFileSync('tar', ['-x'], { cwd: folder, input })
-    symlinkSync(path.join(root, 'node_modules'), path.join(folder, 'node_modules'))
-    execFileSync(path.join(root, 'node_modules/.bin/tsc'), ['--noCheck'], { cwd: folder })
-
-    const job = { folder, settings, secret, redisUrl: fleet.redis.url }
-    const child = startChild(process.execPath, [
-      require.resolve('./access-rules-instance'),
-      JSON.stringify(job),
-    ])
-    onCleanup(() => stopChild(child))
-    const port = await waitUntil('the release', () => /port (\d+)/.exec(child.output())?.[1])
-    return async (token: string) =>
-      outcome(await supertest(`http://127.0.0.1:${port}`).get('/').set('X-Auth-Token', token))
-  }
-
   test('the rules travel with the verdict', async () => {
     const second = await shareVerdict('reports', restricted)
     expect(await second('DELETE /v1.0/reports/7')).toBe(REFUSED)
     expect(await (await instance())('GET /v1.0/reports/7')).toBe(REFUSED)
   })
 
-  ;(hasHistory ? test : test.skip)(
-    'the release never takes a verdict that has rules',
-    async () => {
+  describeWithRelease('the release, which knows nothing of rules', () => {
+    const startRelease = useRelease()
+
+    test('never takes a verdict that has them', async () => {
       const unrestricted = await credentialToken('shared')
-      const askRelease = await startRelease()
+      const send = await startRelease({
+        options: settings,
+        scope: 'from-token',
+        routeOptions: DELEGATED,
+        redisUrl: fleet.redis.url,
+      })
+      const askRelease = async (token) => outcome(await send('get', token))
       await shareVerdict(undefined, unrestricted)
       await shareVerdict('reports', restricted)
 
@@ -155,7 +133,6 @@ describe('on one Redis', () => {
 
       expect(await askRelease(restricted)).toBe(REFUSED)
       expect(await countCalls()).toBe(before + 1)
-    },
-    120_000,
-  )
+    })
+  })
 })

@@ -3,7 +3,7 @@ const { createRequire } = require('node:module')
 const express = require('express')
 const { createClient } = require('redis')
 
-async function main({ authUrl, scope, redisUrl, secret, options, folder = __dirname }) {
+async function main({ authUrl, scope, redisUrl, secret, options, routeOptions, folder = __dirname }) {
   const load = createRequire(`${folder}/`)
   const { ScopedTokenStrategy } = load('passport-scoped-token')
   const { redisStore } = load('passport-scoped-token/redis')
@@ -17,7 +17,7 @@ async function main({ authUrl, scope, redisUrl, secret, options, folder = __dirn
     ...options,
   })
   const app = express()
-    .get('/', iam.requireScope(scope), (req, res) => res.json(req.user))
+    .get('/', iam.requireScope(scope, routeOptions), (req, res) => res.json(req.user))
     .delete('/', (req, res) => iam.revoke(req.get('X-Auth-Token')).then(() => res.json({})))
   const server = app.listen(0, '127.0.0.1', () => console.log(`port ${server.address().port}`))
 }

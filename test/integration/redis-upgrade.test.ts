@@ -1,50 +1,18 @@
 // A rolling deploy: the release and this code, side by side on one Redis.
-import { execFileSync, spawnSync } from 'node:child_process'
-import { mkdtempSync, rmSync, symlinkSync } from 'node:fs'
-import { tmpdir } from 'node:os'
-import path from 'node:path'
-import supertest from 'supertest'
-import { eventually, onCleanup, result } from '../support/harness'
-import { oneSecond, secret, useFleet } from '../support/redis'
-import { startChild, stopChild, waitUntil } from './rig/processes'
+import { eventually, result } from '../support/harness'
+import { oneSecond, useFleet } from '../support/redis'
+import { describeWithRelease, useRelease } from '../support/release'
 
-const RELEASE = '35c3b65'
-const root = path.resolve(__dirname, '../..')
-const hasHistory = spawnSync('git', ['cat-file', '-e', RELEASE], { cwd: root }).status === 0
-
-;(hasHistory ? describe : describe.skip)('beside the release', () => {
+describeWithRelease('beside the release', () => {
   const fleet = useFleet()
-  let folder
+  const startRelease = useRelease()
 
-  beforeAll(() => {
-    folder = mkdtempSync(path.join(tmpdir(), 'scoped-token-release-'))
-    const input = execFileSync('git', ['archive', RELEASE, 'lib', 'package.json', 'tsconfig.json'], {
-      cwd: root,
-    })
-    execFileSync('tar', ['-x'], { cwd: folder, input })
-    symlinkSync(path.join(root, 'node_modules'), path.join(folder, 'node_modules'))
-    execFileSync(path.join(root, 'node_modules/.bin/tsc'), ['--noCheck'], { cwd: folder })
-  })
-  afterAll(() => rmSync(folder, { recursive: true, force: true }))
-
-  /** An instance of the release in its own process, with the two methods that the tests call. */
+  /** An instance of the release, with the two methods that the tests call. */
   async function released(options = {}) {
-    const settings = {
-      authUrl: fleet.iam.url,
-      redisUrl: fleet.redis.url,
-      scope: fleet.inShop,
-      secret,
-      folder,
-      options,
-    }
-    const child = startChild(process.execPath, [
-      require.resolve('./redis-instance'),
-      JSON.stringify(settings),
-    ])
-    onCleanup(() => stopChild(child))
-    const port = await waitUntil('the release', () => /port (\d+)/.exec(child.output())?.[1])
+    const { iam, redis, inShop } = fleet
+    const send = await startRelease({ authUrl: iam.url, redisUrl: redis.url, scope: inShop, options })
     const call = async (method, token) => {
-      const { body } = await supertest(`http://127.0.0.1:${port}`)[method]('/').set('X-Auth-Token', token)
+      const { body } = await send(method, token)
       if (body.error) throw { code: body.error.reason }
     }
     return { exchange: (token) => call('get', token), revoke: (token) => call('delete', token) }
