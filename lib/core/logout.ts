@@ -75,7 +75,6 @@ export class Logout {
   }
 
   async #logOut(token: string, progress: Progress): Promise<void> {
-    const { context } = progress
     const fingerprint = fingerprintOf(token)
     // An entry proves that the token is no junk, so its ban need not wait for the IAM.
     const held = await this.cache.entriesAnywhere(fingerprint)
@@ -83,6 +82,8 @@ export class Logout {
     let user = held.map(({ value }) => value).find((value) => value.kind === 'verdict')?.user as
       Identity | undefined
     let isKnown = held.length > 0
+    // What may be junk waits in a lane of its own, so that it cannot hold up the logouts of known users.
+    const context: CallContext = { ...progress.context, priority: isKnown ? 'logout' : 'unconfirmed-logout' }
     let hasRevokeCall = true
     try {
       const owner = await this.iam.validate(token, context)

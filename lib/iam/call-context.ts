@@ -3,8 +3,8 @@ import type { Deadline } from '../model/deadline'
 
 /** Whom a call is for. The queue shares the IAM's capacity by it. */
 export interface CallContext {
-  /** `known` is a new question about a token that we hold. `unknown` waits behind the other three. */
-  readonly priority: 'renewal' | 'logout' | 'known' | 'unknown'
+  /** `known` is a new question about a token that we hold. `unknown` waits behind all others. */
+  readonly priority: 'renewal' | 'logout' | 'unconfirmed-logout' | 'known' | 'unknown'
   /** The result of `clientOf`. */
   readonly client: string
   readonly fingerprint: string

@@ -106,6 +106,15 @@ test.each([
   expect(order.slice(1, 5).sort()).toEqual(['known', 'known', 'known', 'logout'])
 })
 
+test("junk passed to revoke does not hold up a signed-in user's logout", async () => {
+  await start({ maxQueuedCalls: 4 })
+  const token = tokenOf('logout')
+  await get(token, '192.0.2.1')
+  const revoke = (it) => Object.assign(() => result(auth.revoke(it)), { isDirect: true })
+  const answers = await lineUp(...times(8, (index) => revoke(`junk${index}`)), revoke(token))
+  expect(answers.at(-1)).toBe('ok')
+})
+
 test('known users cannot take every place from new ones', async () => {
   await start({ maxConcurrentCalls: 8 })
   const busy = tokenOf('busy')
