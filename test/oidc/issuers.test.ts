@@ -27,7 +27,7 @@ const withHeader = (header) => idToken().replace(/^[^.]+/, encode(header))
 function detour(from, to) {
   const agent = new http.Agent()
   const [fromPort, toPort] = [from, to].map((url) => new URL(url).port)
-  const connect = agent.createConnection
+  const connect = agent.createConnection.bind(agent)
   agent.createConnection = (options) =>
     connect({ ...options, port: String(options.port) === fromPort ? toPort : options.port })
   return agent
