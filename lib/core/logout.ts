@@ -20,7 +20,7 @@ const UNCONFIRMED_ANNOUNCEMENTS_PER_MINUTE = 100
 
 /** How one call of `revoke` is going. A failed step does not stop the others. */
 interface Progress {
-  context: CallContext
+  context: Omit<CallContext, 'priority'>
   user?: Identity
   revokedAtIam: boolean
   announced: boolean | null
@@ -44,7 +44,7 @@ export class Logout {
     const isIdToken = this.federation.isIdToken(token)
     const deadline = new Deadline(this.settings.timeoutMs)
     const progress: Progress = {
-      context: { priority: 'logout', client, fingerprint: fingerprintOf(token), deadline },
+      context: { client, fingerprint: fingerprintOf(token), deadline },
       revokedAtIam: true,
       announced: this.cache.shared ? true : null,
       failures: [],

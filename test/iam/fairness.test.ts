@@ -45,6 +45,7 @@ function tokenOf(name) {
 
 let junkCount = 0
 const junk = (address) => () => get(`junk${junkCount++}`, address)
+const revoke = (token) => Object.assign(() => result(auth.revoke(token)), { isDirect: true })
 
 /** Lets the requests arrive one after the other while the IAM holds its answers, and then lets it answer. */
 async function lineUp(...requests) {
@@ -97,11 +98,10 @@ test.each([
   const known = times(3, () => tokenOf('known'))
   for (const token of known) await get(token, '192.0.2.1')
   movableClock().advance(301)
-  const logout = Object.assign(() => result(auth.revoke(tokenOf('logout'))), { isDirect: true })
   await lineUp(
     ...times(8, (index) => junk(addressOf(index))),
     ...known.map((token) => () => get(token, '192.0.2.1')),
-    logout,
+    revoke(tokenOf('logout')),
   )
   expect(order.slice(1, 5).sort()).toEqual(['known', 'known', 'known', 'logout'])
 })
@@ -110,7 +110,6 @@ test("junk passed to revoke does not hold up a signed-in user's logout", async (
   await start({ maxQueuedCalls: 4 })
   const token = tokenOf('logout')
   await get(token, '192.0.2.1')
-  const revoke = (it) => Object.assign(() => result(auth.revoke(it)), { isDirect: true })
   const answers = await lineUp(...times(8, (index) => revoke(`junk${index}`)), revoke(token))
   expect(answers.at(-1)).toBe('ok')
 })
