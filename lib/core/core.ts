@@ -28,6 +28,8 @@ export interface Core {
   refresher: Refresher
   signIn: SignIn
   logout: Logout
+  /** `close` first runs these functions and waits for them, so their work can still call the IAM and the provider. */
+  beforeClose: Set<() => Promise<void> | void>
 }
 
 export function createCore(settings: Settings): Core {
@@ -62,11 +64,14 @@ export function createCore(settings: Settings): Core {
     refresher: new Refresher(authenticator, cache),
     signIn: new SignIn(iam, federation, scoping, settings),
     logout: new Logout(iam, cache, refusals, federation, heldTokens, monitor, settings),
+    beforeClose: new Set(),
   }
 }
 
-/** Lets the logouts in progress finish, and then releases the sockets, the timers and the cache. */
-export async function closeCore({ logout, transport, cache }: Core): Promise<void> {
+/** Lets the renewals and logouts in progress finish, and then releases the sockets, the timers and the cache. */
+export async function closeCore({ beforeClose, logout, transport, cache }: Core): Promise<void> {
+  const finishing = [...beforeClose].flatMap((finish) => finish() ?? [])
+  if (finishing.length > 0) await Promise.allSettled(finishing)
   const logouts = logout.whenIdle()
   if (logouts) await logouts
   transport.close()

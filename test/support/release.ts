@@ -8,7 +8,7 @@ import { onCleanup } from './harness'
 import { secret } from './redis'
 
 /** The commit of each released version. */
-export const RELEASES = { '0.1.0': '35c3b65', '0.2.0': 'c5432e9' }
+export const RELEASES = { '0.1.0': '35c3b65', '0.2.0': 'c5432e9', '0.3.0': '23c1cde' }
 const root = path.resolve(__dirname, '../..')
 
 const hasHistory = Object.values(RELEASES).every(
