@@ -2,7 +2,10 @@
 
 import { randomUUID } from 'node:crypto'
 import type { Request, Response } from 'express'
-import { requestService, requestUser } from '../express/request-user'
+import { AuthInfo } from '../core/auth-info'
+import { mainDecisionOf, refusalsOf } from '../express/decision'
+import { UserRefusal } from '../model/errors'
+import type { EventUser } from '../model/user'
 
 /** Who made a request. */
 export interface AuditInitiator {
@@ -92,7 +95,7 @@ export function recordOf(req: Request, res: Response, arrival: Arrival): AuditRe
     action: ACTIONS.get(req.method) ?? UNKNOWN,
     outcome: outcomeOf(res),
     ...(res.headersSent && { reason: { reasonType: 'HTTP', reasonCode: String(res.statusCode) } }),
-    initiator: initiatorOf(req, arrival),
+    initiator: initiatorOf(req, res, arrival),
     target: { typeURI: 'service', id: UNKNOWN },
     observer: { id: 'target' },
     requestPath: url.replace(ORIGIN, '').replace(TOKEN_LIKE, '[cut]') || '/',
@@ -104,10 +107,22 @@ function outcomeOf({ headersSent, statusCode, writableEnded }: Response): AuditR
   return writableEnded ? 'success' : UNKNOWN
 }
 
-function initiatorOf(req: Request, { address }: Arrival): AuditInitiator {
-  const user = requestUser(req)
-  const scope = user?.scope
-  const service = requestService(req)
+/** Returns the user whom the IAM identified and a strategy refused, unless the request was then served anyway. */
+function refusedUserOf(req: Request, res: Response): EventUser | undefined {
+  for (const { error, caller } of refusalsOf(req)) {
+    // If Passport was given a callback, only the status may show that a later strategy admitted the request.
+    const wasOverruled = caller === 'passport' && res.headersSent && res.statusCode < 300
+    if (error instanceof UserRefusal && !wasOverruled) return error.user
+  }
+  return undefined
+}
+
+function initiatorOf(req: Request, res: Response, { address }: Arrival): AuditInitiator {
+  const authInfo = mainDecisionOf(req)?.authInfo
+  const admitted = authInfo && AuthInfo.cachedUserOf(authInfo)
+  const user = admitted ?? refusedUserOf(req, res)
+  const scope = admitted?.scope
+  const service = authInfo?.service
   return {
     typeURI: 'service/security/account/user',
     id: user?.id ?? UNKNOWN,

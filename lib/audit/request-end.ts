@@ -3,7 +3,7 @@
 import type { Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Request, Response } from 'express'
-import { requestUser } from '../express/request-user'
+import { mainDecisionOf } from '../express/decision'
 
 const POLL_MS = 50
 /** Three times the strategy's default `timeoutMs`. */
@@ -42,9 +42,9 @@ function openRequestsOf(socket: Socket): Set<() => void> {
   return callbacks
 }
 
-/** Returns whether the request has a user or a response, after which its initiator no longer changes. */
+/** Returns whether the request was admitted or has a response, after which its initiator no longer changes. */
 function isSettled(req: Request, res: Response): boolean {
-  return res.headersSent || requestUser(req) !== undefined
+  return res.headersSent || mainDecisionOf(req)?.authInfo !== undefined
 }
 
 /**

@@ -3,7 +3,7 @@ import type { Load } from '../cache/load'
 import { RENEW_AT_SHARE_OF_LIFE, type Loader } from '../cache/loader'
 import type { TokenCache } from '../cache/token-cache'
 import { clientOf, type Peer } from '../iam/call-context'
-import { iamTimeout, invalidToken, loggedOut } from '../model/errors'
+import { iamTimeout, invalidToken, loggedOut, type ScopedTokenError } from '../model/errors'
 import type { Source } from '../model/monitor'
 import type { ScopeRequest } from '../model/scope-request'
 import { digest } from '../model/token'
@@ -75,6 +75,32 @@ export class Authenticator {
   async again({ token, request, service }: Admission, peer?: Peer): Promise<Admission> {
     const checkedService = service && (await this.again(service, peer).catch(rethrowAsServiceRefusal))
     return this.authenticate(token, request, peer, checkedService)
+  }
+
+  /** Whether the entries of an earlier admission could still admit a new request, even if they were evicted. */
+  isFresh({ request, scoped, unscoped, service }: Admission): boolean {
+    const { cache, settings } = this
+    const freshForMs = Math.min(
+      settings.lifetime.ttlMs,
+      request.maxAgeMs,
+      cache.shared?.maxTrustedAgeMs ?? Infinity,
+    )
+    return (
+      scoped.checked.ageMs < freshForMs &&
+      cache.isValid(scoped) &&
+      (!unscoped || cache.isValid(unscoped)) &&
+      (!service || this.isFresh(service))
+    )
+  }
+
+  /** Returns the refusal if a token of an earlier admission has expired or logged out. It asks nobody. */
+  whyEnded({ scoped, unscoped, service }: Admission): ScopedTokenError | undefined {
+    for (const entry of [scoped, unscoped, service?.scoped]) {
+      if (!entry || this.cache.isValid(entry)) continue
+      if (entry.value.validUntil <= Date.now()) return invalidToken('The token has expired')
+      if (this.cache.denylist.hasAny(entry.value.tags)) return loggedOut()
+    }
+    return undefined
   }
 
   #fromCacheOrIam(

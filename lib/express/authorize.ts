@@ -1,15 +1,18 @@
+import type { IncomingMessage } from 'node:http'
 import type { Request } from 'express'
 import { AuthInfo } from '../core/auth-info'
 import type { Admission } from '../core/authenticate'
 import type { Core } from '../core/core'
 import { rethrowAsServiceRefusal } from '../core/service-tokens'
+import type { Peer } from '../iam/call-context'
 import { allowsRequest } from '../model/access-rules'
 import { copyOf, ScopedTokenError, UserRefusal } from '../model/errors'
 import type { ScopeRequest } from '../model/scope-request'
 import { isAbsent, MISSING_TOKEN, readToken } from '../model/token'
 import { isThenable } from '../util/checks'
+import { decisionFor, type Caller, type Decision } from './decision'
+import type { Responder } from './refuse'
 import { makeCheapToExtend } from './request-shape'
-import { noteRefusedUser } from './request-user'
 import type { Route } from './route'
 import type { Verify } from './verify'
 
@@ -27,43 +30,63 @@ const MISSING_USER_TOKEN = new ScopedTokenError(
 type Eventually<T> = T | PromiseLike<T>
 
 /**
- * Decides on an HTTP request, for both `requireScope` and `passport.authenticate`. It reads the tokens and the
- * route's scope, has the authenticator admit them, and then applies the access rules and `verify`.
+ * Decides on an HTTP request, for `requireScope`, `passport.authenticate`, `authorize` and `watch`. It reads the
+ * tokens and the route's scope, has the authenticator admit them, and then applies the access rules and `verify`.
  */
 export class Authorizer {
   constructor(
     private readonly core: Pick<Core, 'authenticator' | 'monitor' | 'settings'>,
     private readonly tokenFrom: (req: Request) => unknown,
     private readonly verify: Verify | undefined,
+    /** Stands for the strategy in a request's record. It leads to no token, since an app may print a request. */
+    readonly responder: Responder,
   ) {}
 
   /**
-   * Never throws or rejects. The result is undefined if the route is optional and the request has no token. A cache
-   * hit returns synchronously, unless it has to wait for `verify`, a service token, the Redis log or a promise from
-   * the app.
+   * Decides, sends the `verdict` event and records the decision. It never throws or rejects. The result is undefined
+   * if the route is optional and the request has no token. A cache hit returns synchronously, unless it has to wait
+   * for `verify`, a service token, the Redis log or a promise from the app.
    */
-  authorize(req: Request, route: Route, optional: boolean): Eventually<Outcome | undefined> {
+  authorize(req: Request, route: Route, caller: Caller, optional = false): Eventually<Outcome | undefined> {
+    makeCheapToExtend(req)
+    const decision = decisionFor(req, this.responder)
     let request: ScopeRequest | undefined
     try {
-      makeCheapToExtend(req)
       const outcome = andThen(this.tokenFrom(req), (found): Eventually<Outcome | undefined> => {
-        const serviceToken = this.core.settings.serviceRequest && req.headers['x-service-token']
         if (isAbsent(found)) {
-          if (!isAbsent(serviceToken)) return this.#refused(MISSING_USER_TOKEN, req)
-          return optional ? undefined : this.#refused(MISSING_TOKEN, req)
+          if (!isAbsent(this.#serviceTokenOf(req))) return this.#refused(MISSING_USER_TOKEN, req, caller)
+          return optional ? undefined : this.#refused(MISSING_TOKEN, req, caller)
         }
         const token = readToken(found)
         return andThen(route(req), (asked) => {
           request = asked
-          return andThen(this.#admit(token, serviceToken, asked, req), (it) => this.#conclude(it, req))
+          return andThen(this.#admit(token, asked, req), (admission) => {
+            const authInfo = new AuthInfo(admission, this.core.monitor)
+            return andThen(this.#userFor(admission, authInfo, req), (user) => {
+              this.#allowed(admission, authInfo, decision, caller)
+              return { user, authInfo }
+            })
+          })
         })
       })
       return isThenable(outcome)
-        ? outcome.then(undefined, (error: unknown) => this.#refused(error, req, request))
+        ? outcome.then(undefined, (error: unknown) => this.#refused(error, req, caller, request))
         : outcome
     } catch (error) {
-      return this.#refused(error, req, request)
+      return this.#refused(error, req, caller, request)
     }
+  }
+
+  /** Makes the same checks as `authorize`, without an event or a record. Rejects if the request is not admitted. */
+  async checkSilently(req: Request, token: string | undefined, request: ScopeRequest): Promise<Admission> {
+    const admission = await this.#admit(readToken(token), request, req)
+    await this.#userFor(admission, new AuthInfo(admission, this.core.monitor), req)
+    return admission
+  }
+
+  async tokenOf(req: Request): Promise<string | undefined> {
+    const found = await this.tokenFrom(req)
+    return isAbsent(found) ? undefined : readToken(found)
   }
 
   /** Counts a failure and sends its event. Returns the error for the app. */
@@ -72,51 +95,79 @@ export class Authorizer {
     return copyOf(error)
   }
 
-  #refused(error: unknown, req: Request, request?: ScopeRequest): Outcome {
-    if (error instanceof ScopedTokenError) this.core.monitor.refused(error, request?.scope)
-    if (error instanceof UserRefusal) noteRefusedUser(req, error.user)
+  #allowed(
+    { scoped, request, source }: Admission,
+    authInfo: AuthInfo,
+    decision: Decision,
+    caller: Caller,
+  ): void {
+    const { monitor } = this.core
+    monitor.allowed(scoped.value.user, request.scope, source)
+    if (caller !== 'authorize' || !decision.authInfo) {
+      decision.authInfo = authInfo
+      decision.admittedBy = caller
+    } else if (decision.admittedBy === 'authorize') {
+      if (AuthInfo.admissionOf(decision.authInfo, monitor)?.request.hash !== request.hash)
+        decision.admittedBy = 'several'
+    }
+  }
+
+  #refused(error: unknown, req: Request, caller: Caller, request?: ScopeRequest): Outcome {
+    if (error instanceof ScopedTokenError) {
+      this.core.monitor.refused(error, request?.scope)
+      decisionFor(req, this.responder).refusal = { error, caller, user: req.user, authInfo: req.authInfo }
+    }
     return { error }
   }
 
+  #serviceTokenOf(req: Request): unknown {
+    return this.core.settings.serviceRequest && req.headers['x-service-token']
+  }
+
   /** The service token goes first, so that a cached user token cannot get a request with a bad one admitted. */
-  #admit(token: string, serviceToken: unknown, request: ScopeRequest, req: Request): Eventually<Admission> {
+  #admit(token: string, request: ScopeRequest, req: Request): Eventually<Admission> {
     const { authenticator, settings } = this.core
     const { serviceRequest } = settings
-    if (!serviceRequest || isAbsent(serviceToken)) return authenticator.authenticate(token, request, req)
+    const serviceToken = this.#serviceTokenOf(req)
+    const peer = peerOf(req)
+    if (!serviceRequest || isAbsent(serviceToken)) return authenticator.authenticate(token, request, peer)
     const admitService = async (): Promise<Admission> =>
       authenticator.authenticate(
         readToken(serviceToken),
         { ...serviceRequest, maxAgeMs: request.maxAgeMs },
-        req,
+        peer,
       )
     return admitService().then(
-      (service) => authenticator.authenticate(token, request, req, service),
+      (service) => authenticator.authenticate(token, request, peer, service),
       rethrowAsServiceRefusal,
     )
   }
 
-  /** These checks depend on the request, so they also run on a cache hit. */
-  #conclude(admission: Admission, req: Request): Eventually<Outcome> {
-    const { monitor, settings } = this.core
+  /** Applies the access rules and `verify`. They depend on the request, so they also run on a cache hit. */
+  #userFor(admission: Admission, authInfo: AuthInfo, req: Request): unknown {
     const { user: cachedUser, accessRules } = admission.scoped.value
-    const { serviceType = '' } = settings
-    if (
-      accessRules &&
-      !allowsRequest(accessRules, serviceType, { method: req.method, url: req.originalUrl })
-    ) {
+    const { serviceType = '' } = this.core.settings
+    if (accessRules && !allowsRequest(accessRules, serviceType, { method: req.method, url: urlOf(req) })) {
       const message = 'The access rules of this application credential do not allow this request.'
       throw new UserRefusal('delegated_token', message, cachedUser, { serviceType, accessRules })
     }
 
-    const authInfo = new AuthInfo(admission, monitor)
     const normalized = AuthInfo.userOf(authInfo)
-    return andThen(this.verify ? this.verify(req, normalized) : normalized, (user: unknown) => {
-      if (!user)
-        throw new UserRefusal('forbidden', 'This app does not admit you. Ask its administrator.', cachedUser)
-      monitor.allowed(cachedUser, admission.request.scope, admission.source)
-      return { user, authInfo }
+    if (!this.verify) return normalized
+    return this.verify(req, normalized).then((user) => {
+      if (user) return user
+      throw new UserRefusal('forbidden', 'This app does not admit you. Ask its administrator.', cachedUser)
     })
   }
+}
+
+/** The request of a WebSocket upgrade has not passed Express, so it lacks `ip` and `originalUrl`. */
+function peerOf(req: Partial<IncomingMessage> & Peer): Peer {
+  return 'ip' in req ? req : { ip: req.socket?.remoteAddress }
+}
+
+function urlOf(req: Partial<Request>): string {
+  return req.originalUrl ?? req.url ?? ''
 }
 
 /** Like `await`, but stays synchronous for a value that is not a promise. */

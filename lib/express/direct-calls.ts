@@ -1,13 +1,58 @@
-/** The strategy's methods that return a scoped token to the app's own code, outside the middleware. */
+/** The strategy's methods that the app's own code calls, outside the middleware. */
 
+import type { Request } from 'express'
 import { AuthInfo, type ScopedAuth } from '../core/auth-info'
 import type { Admission } from '../core/authenticate'
 import { parseMaxAgeMs } from '../core/settings'
+import { copyOf, rethrowCopy } from '../model/errors'
 import { parseScope } from '../model/scope'
 import { scopeRequest, type ScopeRequest } from '../model/scope-request'
 import { readToken } from '../model/token'
-import { invalidOption, knownOptions, type Fields } from '../util/checks'
+import { invalidOption, isRecord, knownOptions, type Fields } from '../util/checks'
+import type { Outcome } from './authorize'
+import { decisionFor } from './decision'
+import { ROUTE_OPTION_NAMES } from './options'
+import { asError } from './refuse'
+import { routeOfCall } from './route'
 import type { State } from './state'
+
+/** @internal */
+export async function authorize(
+  { authorizer, settings }: State,
+  req: unknown,
+  scope: unknown,
+  options: unknown,
+): Promise<Exclude<Outcome, { error: unknown }>> {
+  const route = routeOfCall(
+    scope,
+    knownOptions(options, 'the options of authorize', ROUTE_OPTION_NAMES),
+    settings,
+  )
+  const outcome = await authorizer.authorize(requestIn(req, 'authorize'), route, 'authorize')
+  if (outcome && 'user' in outcome) return outcome
+  throw asError(copyOf(outcome?.error))
+}
+
+/** @internal */
+export async function tokenOf({ authorizer }: State, value: unknown): Promise<string | undefined> {
+  const req = requestIn(value, 'tokenOf')
+  // The record lets `answerRefusals` find `onRefusal`, if this call or one with its token fails.
+  decisionFor(req, authorizer.responder)
+  return authorizer.tokenOf(req).catch(rethrowCopy)
+}
+
+/** @internal */
+export function watch({ watcher, settings }: State, req: unknown, scope: unknown): AbortSignal {
+  return watcher.watch(
+    requestIn(req, 'watch'),
+    scope === undefined ? undefined : routeOfCall(scope, {}, settings),
+  )
+}
+
+function requestIn(value: unknown, method: string): Request {
+  if (isRecord(value) && isRecord(value.headers) && isRecord(value.socket)) return value as unknown as Request
+  throw invalidOption(`the first argument of ${method}`, "a request of Express or of Node's HTTP server")
+}
 
 /** @internal */
 export async function exchange(

@@ -51,6 +51,11 @@ export function createGuard(rule: GuardRule, options?: GuardOptions): Middleware
   }
 }
 
+/** @internal Returns the service that acts for `req.user`. Another strategy's `req.authInfo` does not count. */
+export function serviceOf({ authInfo }: Request): unknown {
+  return authInfo instanceof AuthInfo ? authInfo.service : undefined
+}
+
 function unexpiredUser(req: IncomingMessage, property: string): Fields {
   const { [property]: user, authInfo } = req as unknown as Fields
   if (!isRecord(user)) throw new ScopedTokenError('missing_token', whyNoUser(req))

@@ -4,7 +4,6 @@ import type { Request, Response } from 'express'
 import type { AuthenticateOptions, StrategyCreatedStatic } from 'passport'
 import { challengeFor, copyOf, isRefusal } from '../model/errors'
 import { flag, isThenable, knownOptions, text, type Fields } from '../util/checks'
-import { noteRefusal } from './answer-refusals'
 import type { Outcome } from './authorize'
 import { REQUIRE_SCOPE_OPTION_NAMES } from './options'
 import { asError, refuse, type Middleware } from './refuse'
@@ -19,18 +18,22 @@ export function scopeMiddleware(state: State, scope: unknown, options: unknown):
   const property = given.assignProperty === undefined ? 'user' : text(given.assignProperty, 'assignProperty')
 
   return (req, res, next) => {
-    whenReady(state.authorizer.authorize(req as Request, route, optional), next, (outcome) => {
-      if (outcome && 'error' in outcome) {
-        refuse(outcome.error, res as Response, next, failWithError)
-        return
-      }
-      if (outcome) {
-        const fields = req as unknown as Fields
-        fields[property] = outcome.user
-        fields.authInfo = outcome.authInfo
-      }
-      next()
-    })
+    whenReady(
+      state.authorizer.authorize(req as Request, route, 'requireScope', optional),
+      next,
+      (outcome) => {
+        if (outcome && 'error' in outcome) {
+          refuse(outcome.error, res as Response, next, failWithError, state.authorizer.responder)
+          return
+        }
+        if (outcome) {
+          const fields = req as unknown as Fields
+          fields[property] = outcome.user
+          fields.authInfo = outcome.authInfo
+        }
+        next()
+      },
+    )
   }
 }
 
@@ -47,7 +50,7 @@ export function authenticateForPassport(
   const { success, fail, error } = actions
   let pending
   try {
-    pending = state.authorizer.authorize(req, state.routeFor(options), false)
+    pending = state.authorizer.authorize(req, state.routeFor(options), 'passport')
   } catch (invalidRoute) {
     error(invalidRoute)
     return
@@ -56,7 +59,6 @@ export function authenticateForPassport(
     if (outcome && 'user' in outcome) {
       withoutSessionByDefault(options, () => success(outcome.user as Express.User, outcome.authInfo))
     } else if (isRefusal(outcome?.error)) {
-      noteRefusal(req, outcome.error)
       // The first explicit status in a chain wins. 401 is left implicit, so that a later strategy's 403 can win.
       fail(challengeFor(outcome.error.code), outcome.error.status === 403 ? 403 : undefined)
     } else {

@@ -1,4 +1,5 @@
 import { CORE_OPTION_NAMES, type CoreOptions } from '../core/settings'
+import type { RefusalHandler } from './refuse'
 import type { RouteOptions, RouteScope } from './route'
 import type { TokenSource } from './token-sources'
 
@@ -18,6 +19,22 @@ export interface ScopedTokenOptions extends CoreOptions {
    * app's error handler should write the response.
    */
   failWithError?: boolean
+  /**
+   * Writes the response to a refusal, or to a failure of the IAM, in place of the library's JSON. It also serves
+   * `answerRefusals`, and the guards on a request that this strategy has handled. The status and the error's headers
+   * are already set. `next` leads to the app's error handler, and never to the route. `failWithError` takes precedence.
+   *
+   * @example
+   * ```ts
+   * import { ScopedTokenStrategy } from 'passport-scoped-token'
+   *
+   * new ScopedTokenStrategy({
+   *   authUrl: 'https://keystone.example.com/v3',
+   *   onRefusal: (error, _req, res) => res.json({ reason: error.code, detail: error.message }),
+   * })
+   * ```
+   */
+  onRefusal?: RefusalHandler
 }
 
 /** The options of `requireScope`. */
@@ -50,15 +67,17 @@ export const OPTION_NAMES = [
   'tokenFrom',
   'name',
   'failWithError',
+  'onRefusal',
   'passReqToCallback',
 ]
+
+/** @internal */
+export const ROUTE_OPTION_NAMES = ['maxAgeSeconds', 'allowDelegated', 'allowSystemScope']
 
 /** @internal */
 export const REQUIRE_SCOPE_OPTION_NAMES = [
   'optional',
   'assignProperty',
   'failWithError',
-  'maxAgeSeconds',
-  'allowDelegated',
-  'allowSystemScope',
+  ...ROUTE_OPTION_NAMES,
 ]

@@ -68,6 +68,15 @@ export function defineRoute(scope: unknown, options: Fields, { allowedDomains }:
   }
 }
 
+/** @internal The route of one call of `authorize` or `watch`. A malformed scope is a client's fault, and gets 400. */
+export function routeOfCall(scope: unknown, options: Fields, settings: Settings): Route {
+  return defineRoute(
+    scope === 'from-token' || typeof scope === 'function' ? scope : () => scope,
+    options,
+    settings,
+  )
+}
+
 /** Remembers the results for recent scopes, because hashing a scope takes about as long as the rest of a cache hit. */
 function remembering(make: (scope: Scope) => ScopeRequest): (value: unknown) => ScopeRequest {
   const requests = new Map<string, ScopeRequest>()

@@ -4,9 +4,11 @@ import { createCore, type Core } from '../core/core'
 import { parseSettings, type Settings } from '../core/settings'
 import { Authorizer } from './authorize'
 import { OPTION_NAMES } from './options'
+import type { RefusalHandler } from './refuse'
 import { defineRoute, type Route } from './route'
 import { parseTokenSources } from './token-sources'
 import { parseVerify } from './verify'
+import { Watcher } from './watch'
 
 export const STATE = Symbol('state')
 
@@ -16,6 +18,7 @@ export interface State extends Core {
   scope: unknown
   failWithError: boolean
   authorizer: Authorizer
+  watcher: Watcher
   routeFor(options: AuthenticateOptions): Route
 }
 
@@ -25,6 +28,9 @@ export function createState(options: unknown, verify: unknown): State {
   const { scope } = given
   const name = given.name === undefined ? 'scoped-token' : text(given.name, 'name')
   const failWithError = flag(given.failWithError, 'failWithError')
+  const onRefusal = given.onRefusal as RefusalHandler | undefined
+  if (onRefusal !== undefined && typeof onRefusal !== 'function')
+    throw invalidOption('onRefusal', 'a function')
   const tokenFrom = parseTokenSources(given.tokenFrom)
   const passesRequest = flag(given.passReqToCallback, 'passReqToCallback')
   const checkedVerify = parseVerify(verify, passesRequest, settings.timeoutMs)
@@ -32,8 +38,17 @@ export function createState(options: unknown, verify: unknown): State {
 
   // The core comes last. It starts polling Redis, which must not happen if an option is invalid.
   const core = createCore(settings)
-  const authorizer = new Authorizer(core, tokenFrom, checkedVerify)
-  return { ...core, name, scope, failWithError, authorizer, routeFor: passportRoutes(scope, settings) }
+  const authorizer = new Authorizer(core, tokenFrom, checkedVerify, { onRefusal })
+  const watcher = new Watcher(core, authorizer)
+  return {
+    ...core,
+    name,
+    scope,
+    failWithError,
+    authorizer,
+    watcher,
+    routeFor: passportRoutes(scope, settings),
+  }
 }
 
 /** Passport passes the same options object for every request to a route, so each object is checked only once. */

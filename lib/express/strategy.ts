@@ -1,20 +1,24 @@
+import type { IncomingMessage } from 'node:http'
 import type { Request } from 'express'
 import type { AuthenticateOptions, StrategyCreatedStatic } from 'passport'
 import CustomStrategy from 'passport-custom'
-import type { ScopedAuth } from '../core/auth-info'
+import { userTag } from '../cache/entry'
+import type { ScopedAuth, ScopedAuthInfo } from '../core/auth-info'
 import { closeCore } from '../core/core'
 import type { FederatedToken, FederationInput } from '../core/sign-in'
 import type { ScopeList } from '../iam/scope-list'
 import { rethrowCopy } from '../model/errors'
 import type { ScopedTokenStats } from '../model/events'
-import type { Scope } from '../model/scope'
+import type { RequestedScope, Scope } from '../model/scope'
 import { readToken } from '../model/token'
-import { exchange, refresh } from './direct-calls'
+import type { ScopedUser } from '../model/user'
+import { text } from '../util/checks'
+import { authorize, exchange, refresh, tokenOf, watch } from './direct-calls'
 import { federate } from './federate'
 import { authenticateForPassport, scopeMiddleware } from './middleware'
 import type { RequireScopeOptions, ScopedTokenOptions } from './options'
 import type { Middleware } from './refuse'
-import type { RouteScope } from './route'
+import type { RouteOptions, RouteScope } from './route'
 import { createState, STATE, type State } from './state'
 import type { VerifyFunction, VerifyFunctionWithRequest } from './verify'
 
@@ -86,7 +90,90 @@ export class ScopedTokenStrategy extends Base {
   }
 
   /**
-   * Admits a token to a scope without an HTTP request, for WebSockets and background jobs. `verify` does not run.
+   * Makes all the checks of `requireScope`, but leaves `req.user` and `req.authInfo` alone. Use it for a second scope,
+   * in a GraphQL resolver, on a WebSocket's upgrade request, or in a job that outlives the response. It needs
+   * `allowedDomains`. `user` is the result of `verify`, if there is one. Rejects with a `ScopedTokenError`.
+   *
+   * @example
+   * ```ts
+   * import type { Request } from 'express'
+   * import type { ScopedTokenStrategy } from 'passport-scoped-token'
+   *
+   * declare const iam: ScopedTokenStrategy, req: Request
+   *
+   * export const { user, authInfo } = await iam.authorize(req, { project: { id: req.params.id } })
+   * ```
+   */
+  // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- The app names its own user type.
+  authorize<User = ScopedUser>(
+    req: IncomingMessage,
+    scope: RouteScope | RequestedScope,
+    options?: RouteOptions,
+  ): Promise<{ user: User; authInfo: ScopedAuthInfo }> {
+    return authorize(this[STATE], req, scope, options) as Promise<{ user: User; authInfo: ScopedAuthInfo }>
+  }
+
+  /**
+   * Resolves to the token that `tokenFrom` finds in the request, or to undefined. It does not ask the IAM whether the
+   * token is valid. Rejects with a `ScopedTokenError` if the request's browser sign-in has ended.
+   *
+   * @example
+   * ```ts
+   * import type { Request } from 'express'
+   * import type { ScopedTokenStrategy } from 'passport-scoped-token'
+   *
+   * declare const iam: ScopedTokenStrategy, req: Request
+   *
+   * const token = await iam.tokenOf(req)
+   * if (token) await iam.revoke(token)
+   * ```
+   */
+  tokenOf(req: IncomingMessage): Promise<string | undefined> {
+    return tokenOf(this[STATE], req)
+  }
+
+  /**
+   * Returns a signal that aborts when the request would no longer be admitted, with a `ScopedTokenError` as its
+   * reason. That happens within two seconds of a logout or an expiry, when the cache notices that the user has lost
+   * the scope or a role in it, and on `close`. Once the response or the socket has closed, the signal never aborts.
+   * @param scope Default: the scope in which this strategy admitted the request.
+   * @throws without `scope`, if the request was not admitted, or only by `authorize` and to several scopes.
+   *
+   * @example
+   * ```ts
+   * import type { Request, Response } from 'express'
+   * import type { ScopedTokenStrategy } from 'passport-scoped-token'
+   *
+   * declare const iam: ScopedTokenStrategy, req: Request, res: Response
+   *
+   * const signal = iam.watch(req)
+   * if (signal.aborted) res.end()
+   * else signal.addEventListener('abort', () => res.end())
+   * ```
+   */
+  watch(req: IncomingMessage, scope?: RouteScope | RequestedScope): AbortSignal {
+    return watch(this[STATE], req, scope)
+  }
+
+  /**
+   * Makes all instances ask the IAM about this user again. Call it after you have changed the user's roles. While the
+   * IAM is down, the cached roles still serve. If Redis is down, it resolves, and the other instances follow later.
+   *
+   * @example
+   * ```ts
+   * import type { ScopedTokenStrategy } from 'passport-scoped-token'
+   *
+   * declare const iam: ScopedTokenStrategy, userId: string // the user's id at the IAM
+   *
+   * await iam.invalidateUser(userId)
+   * ```
+   */
+  async invalidateUser(userId: string): Promise<void> {
+    await this[STATE].cache.invalidate({ tags: [userTag(text(userId, 'the user id'))] })
+  }
+
+  /**
+   * Admits a token to a scope without an HTTP request. `verify` does not run, so prefer `authorize` if you have one.
    * Set `allowedDomains` if the scope comes from a client. Rejects with a `ScopedTokenError`.
    *
    * @example

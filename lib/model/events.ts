@@ -8,7 +8,7 @@ import type { EventUser } from './user'
  */
 export type ScopedTokenEvent =
   | {
-      /** The strategy allowed or refused a request, or a call of `exchange` or `refresh`. */
+      /** The strategy allowed or refused a request, or a call of `authorize`, `exchange` or `refresh`. */
       type: 'verdict'
       allowed: boolean
       /** Null if the request was allowed. */

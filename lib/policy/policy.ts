@@ -1,8 +1,7 @@
 import type { Request } from 'express'
 import { isRecord, invalidOption, text, type Fields } from '../util/checks'
-import { createGuard, type GuardOptions } from '../express/guard'
+import { createGuard, serviceOf, type GuardOptions } from '../express/guard'
 import type { Middleware } from '../express/refuse'
-import { requestService } from '../express/request-user'
 import { describeCharacter } from '../files/characters'
 import { clear } from '../files/yaml'
 import { readPolicyFile } from './file'
@@ -155,7 +154,7 @@ function policyOf(rules: ParsedRule[]): Policy {
 
       const decide = async (user: Fields, req: Request): Promise<boolean> => {
         const target = targetOf ? await Promise.resolve(targetOf(req)) : {}
-        return target !== undefined && target !== null && allows(ruleName, user, target, requestService(req))
+        return target !== undefined && target !== null && allows(ruleName, user, target, serviceOf(req))
       }
       const message = `The policy rule "${ruleName}" does not allow this request.`
       return createGuard({ allows: decide, reason: 'forbidden', message }, options)

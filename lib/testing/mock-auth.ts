@@ -2,6 +2,7 @@ import type { CacheEntry, ScopedToken } from '../cache/entry'
 import { AuthInfo } from '../core/auth-info'
 import type { Admission } from '../core/authenticate'
 import { DEFAULT_ALLOW_EXPIRED_SECONDS } from '../core/service-tokens'
+import { decisionFor } from '../express/decision'
 import type { Middleware } from '../express/refuse'
 import type { CatalogService } from '../model/catalog'
 import { Monitor } from '../model/monitor'
@@ -42,7 +43,8 @@ export interface MockAuthOptions {
 
 /**
  * Returns middleware that signs every request in as the given user, without an IAM. Use it in unit tests, in place
- * of `requireScope`. Guards, policies and `getScopedAuth` work after it.
+ * of `requireScope`. Guards, policies, `audit` and `getScopedAuth` work after it, and `watch(req)` returns a signal
+ * that never aborts. `authorize` and `tokenOf` need a real token, so test them with `startTestIam`.
  *
  * By default the user is a federated `test-user` without roles or groups, in the project `test-project`, for an hour.
  *
@@ -80,6 +82,7 @@ export function mockAuth(user?: MockUser, options?: MockAuthOptions): Middleware
       { ...admissionOf(makeUser(), token, catalog, allowExpiredMs), service },
       monitor,
     )
+    decisionFor(req, undefined).authInfo = authInfo
     Object.assign(req, { [property]: AuthInfo.userOf(authInfo), authInfo })
     next()
   }
