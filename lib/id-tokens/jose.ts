@@ -13,7 +13,8 @@ export function loadJose(): Promise<Jose> {
     return Promise.resolve(require('jose') as Jose)
   } catch {
     const imported = import('jose').catch((cause: unknown) => {
-      const message = 'passport-scoped-token: jose could not be loaded; under Jest, see docs/testing.md'
+      const message =
+        'passport-scoped-token: jose could not be loaded; under Jest, see docs/guides/test-your-app.md'
       throw new Error(message, { cause })
     })
     // The first ID token reports the failure. Until then, an unhandled rejection must not end the process.

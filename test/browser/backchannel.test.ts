@@ -199,7 +199,7 @@ test("a user's 501st sign-in ends the oldest, because a logout could no longer f
   expect([await status(oldest), await status(newest)]).toEqual([OUT, IN])
 })
 
-test("the test IAM can play the provider's logout, as docs/testing.md shows", async () => {
+test("the test IAM can play the provider's logout, as docs/guides/test-your-app.md shows", async () => {
   const options = { useRefreshTokens: true, backchannelLogout: true }
   const { world, browser, newBrowser } = await startSite('oidcSignIn', { options })
   await browser.pickAccount(await browser.open('/a'))

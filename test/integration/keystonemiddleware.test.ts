@@ -93,7 +93,7 @@ function request(user, service?, path = '/') {
 
 /** Returns the rows of the table under "Statuses that differ" in the docs, as `[request, theirs, ours]`. */
 function documentedDifferences() {
-  const page = readFileSync(join(__dirname, '../../docs/openstack.md'), 'utf8')
+  const page = readFileSync(join(__dirname, '../../docs/reference/openstack.md'), 'utf8')
   const [section] = page.split('### Statuses that differ')[1].split('\n#')
   const rows = section.split('\n').filter((line) => line.startsWith('|'))
   return rows.slice(2).map((row) => {

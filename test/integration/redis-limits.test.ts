@@ -1,4 +1,4 @@
-// The four rules for logouts in docs/caching.md, on a real Redis and at the limits of its lists.
+// The four rules for logouts in docs/internals/logout.md, on a real Redis and at the limits of its lists.
 import { generateKeyPairSync, randomUUID, sign } from 'node:crypto'
 import { APPEND_LOG } from '../../lib/redis/scripts'
 import { Sealer } from '../../lib/redis/sealer'

@@ -6,7 +6,7 @@ import { eventually, onCleanup, result } from '../support/harness'
 import { CLIENTS, connected, ready, useFleet } from '../support/redis'
 import { startRedis } from './rig/redis'
 
-// The list in docs/redis.md.
+// The list in docs/reference/redis.md.
 const COMMANDS = 'eval get set del exists pttl pexpire sadd srem smembers hmget hget hset hsetnx hincrby hdel'
 
 const fleet = useFleet()

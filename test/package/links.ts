@@ -4,7 +4,12 @@ import path from 'node:path'
 // Inline links and images, reference definitions, and HTML attributes.
 const LINK = /\]\(<?([^\s)>]+)|^ {0,3}\[[^\]^]+\]: +<?([^\s>]+)|\b(?:href|src)="([^"]+)"/gm
 
-const proseOf = (file) => readFileSync(file, 'utf8').replace(/^ *```[^]*?^ *```/gm, '')
+/** Returns a page's text without its code blocks. */
+export const proseOf = (file) => readFileSync(file, 'utf8').replace(/^ *```[^]*?^ *```/gm, '')
+
+/** Returns the Markdown files in a folder and below it, as paths from that folder. */
+export const pagesIn = (folder) =>
+  readdirSync(folder, { recursive: true, encoding: 'utf8' }).filter((it) => it.endsWith('.md'))
 
 /** Returns a page's anchors: those that GitHub and npm make from its headings, and the explicit ones. */
 function anchorsOf(file) {
@@ -24,8 +29,7 @@ function anchorsOf(file) {
 
 /** The relative links of a folder's Markdown files that leave it or lead nowhere, as `page: link`. */
 export function brokenLinks(folder) {
-  const pages = readdirSync(folder, { recursive: true, encoding: 'utf8' }).filter((it) => it.endsWith('.md'))
-  return pages.flatMap((page) => {
+  return pagesIn(folder).flatMap((page) => {
     const file = path.join(folder, page)
     const isBroken = (link) => {
       const [name, anchor] = link.split('#').map(decodeURIComponent)

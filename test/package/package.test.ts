@@ -13,7 +13,7 @@ import {
 import { tmpdir } from 'node:os'
 import path from 'node:path'
 import { examplesIn, inspectApi } from './api'
-import { brokenLinks } from './links'
+import { brokenLinks, pagesIn } from './links'
 
 const INSTALL_MS = 900_000
 const root = path.resolve(__dirname, '../..')
@@ -73,7 +73,7 @@ test('publint and attw pass', () => {
 test('no page in the tarball links to a file or a heading that is not in it', () => {
   run(scratch, 'tar', ['-xzf', tarball])
   const unpacked = path.join(scratch, 'package')
-  expect(existsSync(path.join(unpacked, 'docs/troubleshooting.md'))).toBe(true)
+  expect(existsSync(path.join(unpacked, 'docs/reference/errors.md'))).toBe(true)
   expect(brokenLinks(unpacked)).toEqual([])
 })
 
@@ -109,10 +109,8 @@ describe('in a TypeScript app', () => {
   const documents = [
     'README.md',
     'SECURITY.md',
-    ...readdirSync(path.join(root, 'docs')).map((it) => `docs/${it}`),
-  ]
-    .filter((file) => file.endsWith('.md'))
-    .map((file) => [file, readFileSync(path.join(root, file), 'utf8')])
+    ...pagesIn(path.join(root, 'docs')).map((it) => `docs/${it}`),
+  ].map((file) => [file, readFileSync(path.join(root, file), 'utf8')])
   const blocks = (text, language) =>
     [...text.matchAll(new RegExp(`^\`\`\`${language}\\n([^]*?)^\`\`\``, 'gm'))].map((it) => it[1])
   const STRICT = ['--noEmit', '--strict', '--module', 'nodenext', '--types', 'node']
@@ -126,11 +124,14 @@ describe('in a TypeScript app', () => {
       'express-session',
       'passport-jwt',
       'passport-http-bearer',
+      'passport-local',
+      'ws',
     ].map((it) => `@types/${it}`)
     const samplesUse = [
       '@aws-sdk/client-s3',
       'connect-redis',
       'express-session',
+      'graphql',
       'openid-client',
       'redis',
       'ioredis',
@@ -165,25 +166,39 @@ describe('in a TypeScript app', () => {
     return tool(consumer, 'tsc', [...STRICT, '--skipLibCheck', '--experimentalDecorators', ...files])
   }
 
-  test('every sample of the README and the docs compiles', () => {
-    const samples = documents.flatMap(([file, text]) =>
-      blocks(text, 'ts').map((code, index) => ({ name: `${path.basename(file, '.md')}-${index + 1}`, code })),
-    )
-    expect(samples.map(({ name }) => name)).toContain('README-1')
-    expect(compile('samples', samples)).toBe('')
-  })
+  test(
+    'every sample of the README and the docs compiles',
+    () => {
+      const samples = documents.flatMap(([file, text]) =>
+        blocks(text, 'ts').map((code, index) => ({
+          name: `${file.replaceAll('/', '-')}-${index + 1}`,
+          code,
+        })),
+      )
+      expect(samples.map(({ name }) => name)).toEqual(
+        expect.arrayContaining(['README.md-1', 'docs-guides-guard-an-api.md-1']),
+      )
+      // A sample that declares types for other modules is compiled alone, so that no other sample depends on it.
+      const declaring = samples.filter(({ code }) => /^declare (global|module)/m.test(code))
+      const others = samples.filter((it) => !declaring.includes(it))
+      expect(compile('samples', others)).toBe('')
+      for (const sample of declaring) expect(compile(sample.name, [sample])).toBe('')
+    },
+    INSTALL_MS,
+  )
 
-  // This is compiled alone, because a global declaration in another sample could supply the types.
-  test("the README's example is enough to type req.user and req.authInfo", () => {
-    const [example] = blocks(readFileSync(path.join(root, 'README.md'), 'utf8'), 'ts')
-    const code = `${example}
+  test('the documented declaration is enough to type req.user and req.authInfo', () => {
+    const page = readFileSync(path.join(root, 'docs/reference/methods.md'), 'utf8')
+    const declaration = blocks(page, 'ts').find((it) => it.includes('declare global'))
+    const code = `import express from 'express'
+      ${declaration}
       express().get('/', (req) => {
         const token: string | undefined = req.authInfo?.token
         const roles: string[] | undefined = req.user?.roles
         // @ts-expect-error The type is not any.
         req.authInfo?.other
       })`
-    expect(compile('readme', [{ name: 'types', code }])).toBe('')
+    expect(compile('declaration', [{ name: 'types', code }])).toBe('')
   })
 
   test('every @example in the sources compiles', () => {
@@ -206,7 +221,7 @@ describe('in a TypeScript app', () => {
   })
 
   test('the documented Jest setting lets ID tokens and oidcSignIn work', () => {
-    const [config] = blocks(readFileSync(path.join(root, 'docs/testing.md'), 'utf8'), 'js')
+    const [config] = blocks(readFileSync(path.join(root, 'docs/guides/test-your-app.md'), 'utf8'), 'js')
     writeFileSync(path.join(consumer, 'jest.config.js'), config)
     const report = run(consumer, 'npx', ['jest', '--json', 'in-jest'], { WITH_ID_TOKEN: '1' })
     expect(JSON.parse(report).numPassedTests).toBe(2)

@@ -37,7 +37,7 @@ def credentials_of(user, service=None):
     """Returns the credentials that an OpenStack service would have, by way of keystonemiddleware and oslo.context."""
     headers = _AuthTokenRequest.blank("/")
     # keystonemiddleware sets the service's headers last, which replaces the user's system_scope with the
-    # service's. We always use the user's, so the order is reversed here. docs/policy.md has this difference.
+    # service's. We always use the user's, so the order is reversed here. docs/reference/policies.md says so.
     if service:
         headers.set_service_headers(access_info_of(service))
     headers.set_user_headers(access_info_of(user))

@@ -1,4 +1,4 @@
-// The app that fleet.js runs: the built package, with the settings that docs/browser.md gives for a proxy.
+// The app that fleet.js runs: the built package, with the settings that the manual gives for a proxy.
 const { RedisStore } = require('connect-redis')
 const express = require('express')
 const session = require('express-session')
