@@ -79,6 +79,7 @@ export class RedisCache implements SharedCache {
     await this.catchUp()
     this.#hasLoaded = true
     const readAccepted = async (): Promise<CacheEntry | undefined> => {
+      await this.catchUp()
       const stored = await this.read(key)
       return stored && accept?.(stored) ? stored : undefined
     }
@@ -95,6 +96,9 @@ export class RedisCache implements SharedCache {
         return lock.holdDuring(async () => (await readAccepted()) ?? this.#fetch(load))
       if (state === 'failed') break
       await sleep(LOCK_RETRY_MS)
+      // A burst of requests can block the process for so long that its last read of the log is too old. Without a new
+      // read, every waiting instance would leave this loop and call the IAM.
+      await this.catchUp()
     }
     return this.#fetch(load)
   }

@@ -2,7 +2,7 @@ import { execFile } from 'node:child_process'
 import { promisify } from 'node:util'
 import { redisStore } from 'passport-scoped-token/redis'
 import supertest from 'supertest'
-import { IN_PROJECT, holdingFirstAnswer, proxyTo } from '../support/fake-iam'
+import { IN_PROJECT, gate, holdingFirstAnswer, proxyTo } from '../support/fake-iam'
 import { eventually, movableClock, onCleanup, result, sleep, startWorld, times } from '../support/harness'
 import { linkTo, oneSecond, secret, useFleet } from '../support/redis'
 import { startChild, stopChild, waitUntil } from './rig/processes'
@@ -296,6 +296,25 @@ describe('over four processes', () => {
       new Set([200]),
     )
     expect(slow.calls).toHaveLength(1)
+  })
+
+  test('a process that stalls for a second while it waits for the lock goes on waiting', async () => {
+    const held = gate()
+    const proxy = await proxyTo(iam.url, (_call, forward) => held.opened.then(forward))
+    const [holder, waiter] = await Promise.all(times(2, () => startProcess(proxy.url)))
+    const responses = [holder.get()]
+    await eventually(() => expect(proxy.calls).toHaveLength(1))
+    responses.push(waiter.get())
+    // Only a process that finds the lock taken sends a second SET.
+    await eventually(async () =>
+      expect(await admin.info('commandstats')).not.toContain('cmdstat_set:calls=1,'),
+    )
+    waiter.child.kill('SIGSTOP')
+    await sleep(1200)
+    waiter.child.kill('SIGCONT')
+    await sleep(300)
+    held.open()
+    expect([await Promise.all(responses), proxy.calls.length]).toEqual([[200, 200], 1])
   })
 
   test('if the process that is exchanging is killed, one other takes over', async () => {
