@@ -1,12 +1,10 @@
 import { X509Certificate } from 'node:crypto'
 import { existsSync, readdirSync, statSync } from 'node:fs'
-import { Agent } from 'node:https'
+import { Agent, globalAgent } from 'node:https'
 import { join } from 'node:path'
 import { faultAt, fileError, readText } from '../files/text'
+import { agentOptions } from '../util/agent'
 import { configError, type Settings } from './settings'
-
-/** Matches the idle timeout of the agent that the strategy creates by default. */
-const IDLE_SOCKET_MS = 30_000
 
 export const YES = /^(true|yes|on|1)$/i
 const NO = /^(false|no|off|0)$/i
@@ -28,9 +26,10 @@ export function agentOf(settings: Settings, home: string): Agent | undefined {
   const path = settings.get('cacert') ?? (YES.test(verify) ? undefined : verify)
   if (path === undefined) return undefined
   return new Agent({
-    keepAlive: true,
-    timeout: IDLE_SOCKET_MS,
+    ...agentOptions(globalAgent),
     ca: readAuthorities(path.replace(/^~(?=[/\\])/, () => home)),
+    // The file may hold only the issuing CA. This is set here too, because the app may use the agent for its own calls.
+    allowPartialTrustChain: true,
   })
 }
 

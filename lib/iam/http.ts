@@ -15,6 +15,8 @@ export interface Call {
   server?: Server
   /** Set if another call follows when this one is refused. The pacer then counts that call instead. */
   hasFallback?: boolean
+  /** Set if sending the call twice does harm. It is then not sent again after a socket has closed without a response. */
+  mustNotRepeat?: boolean
 }
 
 /** The words that an error message uses for a server. */

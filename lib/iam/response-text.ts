@@ -5,7 +5,7 @@ import { printable, redact } from '../util/redact'
 import type { Call, HttpResponse } from './http'
 
 const REQUEST_ID = /^(req-)?[\da-f-]{8,64}$/i
-const PUBLIC_HEADER = /^(content-type|x-idp-id|openstack-identity-access-rules)$/i
+const PUBLIC_HEADER = /^(accept|content-type|user-agent|x-idp-id|openstack-identity-access-rules)$/i
 const MESSAGE_FIELD = /^(error|(error_?)?(code|msg|message|description)|title|details?|faultstring)$/i
 const MAX_MARKUP_LENGTH = 16_000
 const ENTITIES: Record<string, string> = { amp: '&', lt: '<', gt: '>', quot: '"', apos: "'", nbsp: ' ' }
@@ -49,10 +49,19 @@ function wordsInMarkup(body: string): string {
 
 function secretsOf({ headers = {}, body = '' }: Call, responseHeaders: HttpResponse['headers']): string[] {
   const sent = Object.entries(headers).flatMap(([name, value]) =>
-    PUBLIC_HEADER.test(name) ? [] : value.replace(/^Bearer /, ''),
+    PUBLIC_HEADER.test(name) ? [] : secretsInHeader(value),
   )
   const received = [responseHeaders['x-subject-token'], responseHeaders['openstack-auth-receipt']].flat()
   return [...sent, ...secretsInBody(body), ...received.filter((value) => value !== undefined)]
+}
+
+/** A provider may quote the client secret of a Basic header after decoding it. */
+function secretsInHeader(value: string): string[] {
+  if (!value.startsWith('Basic ')) return [value.replace(/^Bearer /, '')]
+  const encoded = value.slice('Basic '.length)
+  // The id and the secret are form-encoded, and a colon joins them.
+  const pair = Buffer.from(encoded, 'base64').toString().replace(':', '=')
+  return [encoded, pair.slice(pair.indexOf('=') + 1), ...new URLSearchParams(pair).values()]
 }
 
 /** In an exchange only the token is secret. The scope stays visible, because the reader of the message needs it. */

@@ -1,17 +1,24 @@
-import http, { type IncomingMessage } from 'node:http'
+import http from 'node:http'
 import https from 'node:https'
+import { agentOptions } from '../util/agent'
 import type { Deadline } from '../util/deadline'
 import { unavailable } from '../model/errors'
 import type { Monitor } from '../model/monitor'
 import { trace } from '../util/trace'
+import { readBody } from './response-body'
 import { messageOf, requestIdOf } from './response-text'
 import type { Call, HttpResponse } from './http'
-import { codeOf, networkError, TOO_LARGE } from './network-error'
+import { codeOf, networkError } from './network-error'
 
-const MAX_BODY_BYTES = 1024 * 1024
 // Node's default of 16 KB is too small for the longest tokens.
 const MAX_HEADER_BYTES = 64 * 1024
-const IDLE_SOCKET_MS = 30_000
+const DEFAULT_HEADERS = {
+  // With text/html or a wildcard here, Apache's OpenID Connect module would redirect to a login instead of refusing.
+  Accept: 'application/json',
+  // Without this header, a server may choose any compression.
+  'Accept-Encoding': 'identity',
+  'User-Agent': 'passport-scoped-token',
+}
 
 /** A request without a response: the error's code, and whether the server had closed the kept-alive socket. */
 interface Failure {
@@ -34,8 +41,10 @@ export class Transport {
 
   async send(call: Call, deadline: Deadline): Promise<HttpResponse> {
     const agent = (call.agent === undefined ? this.agent : call.agent) ?? this.#ownAgent(call.url)
+    // A call that cannot be repeated gets a new socket, because an idle one may be dead.
+    if (call.mustNotRepeat) dropIdleSockets(agent, call.url)
     let outcome = await this.#attempt(call, agent, deadline)
-    if ('code' in outcome && outcome.wasDeadSocket) {
+    if ('code' in outcome && outcome.wasDeadSocket && !call.mustNotRepeat) {
       // This is safe even for a single-use SAML response. If the IAM has consumed it, it is lost either way.
       dropIdleSockets(agent, call.url)
       outcome = await this.#attempt(call, agent, deadline)
@@ -74,16 +83,10 @@ export class Transport {
     }
   }
 
-  /**
-   * Takes Node's proxy settings from the global agent, and nothing else: other code in the process may have
-   * turned that agent's certificate checks off.
-   */
   #ownAgent(url: string): http.Agent {
     const scheme = schemeOf(url)
     const { Agent, globalAgent } = { http, https }[scheme]
-    const { options } = globalAgent as { options?: { proxyEnv?: unknown } }
-    const settings = { keepAlive: true, timeout: IDLE_SOCKET_MS, proxyEnv: options?.proxyEnv }
-    return (this.#ownAgents[scheme] ??= new Agent(settings))
+    return (this.#ownAgents[scheme] ??= new Agent(agentOptions(globalAgent)))
   }
 }
 
@@ -96,17 +99,22 @@ function request(call: Call, agent: http.Agent, signal: AbortSignal): Promise<Ht
   return new Promise<HttpResponse>((resolve, reject) => {
     const outgoing = { http, https }[schemeOf(call.url)].request(call.url, {
       method: call.method,
-      headers: { Accept: 'application/json', 'User-Agent': 'passport-scoped-token', ...call.headers },
+      // Node ignores the case of a header's name, so the call's `accept` replaces the default `Accept`.
+      headers: { ...DEFAULT_HEADERS, ...call.headers },
       agent,
       signal,
       maxHeaderSize: MAX_HEADER_BYTES,
+      ...trustOptions(agent),
     })
     outgoing.on('socket', (socket) => {
       const readBefore = socket.bytesRead
       isSilentOldSocket = () => outgoing.reusedSocket && socket.bytesRead === readBefore
     })
     outgoing.on('error', reject)
-    outgoing.on('response', (response) => void readResponse(response).then(resolve, reject))
+    outgoing.on('response', (response) => {
+      const { statusCode: status = 0, headers } = response
+      readBody(response).then((body) => resolve({ status, headers, body }), reject)
+    })
     outgoing.end(call.body)
   }).catch((error: unknown) => {
     const code = codeOf(error)
@@ -114,25 +122,20 @@ function request(call: Call, agent: http.Agent, signal: AbortSignal): Promise<Ht
   })
 }
 
-/** Whatever closed one idle socket, such as a restart or a firewall, has most likely closed the others too. */
-function dropIdleSockets(agent: Partial<http.Agent>, url: string): void {
-  const host = new URL(url).hostname.replace(/^\[|\]$/g, '')
-  for (const [pool, sockets = []] of Object.entries(agent.freeSockets ?? {})) {
-    if (pool.startsWith(`${host}:`)) for (const socket of [...sockets]) socket.destroy()
-  }
+/**
+ * Trusts each CA in the agent's `ca` even without its root. The agent's own options override this. An agent with
+ * revocation lists is left alone, because only a chain that reaches the root can show that an issuing CA is revoked.
+ */
+function trustOptions(agent: http.Agent): https.AgentOptions {
+  const { options } = agent as { options?: https.AgentOptions }
+  return options?.ca && !options.crl ? { allowPartialTrustChain: true } : {}
 }
 
-async function readResponse(response: IncomingMessage): Promise<HttpResponse> {
-  const chunks: Buffer[] = []
-  let size = 0
-  for await (const chunk of response as AsyncIterable<Buffer>) {
-    size += chunk.length
-    if (size > MAX_BODY_BYTES) throw Object.assign(new Error(), { code: TOO_LARGE })
-    chunks.push(chunk)
-  }
-  return {
-    status: response.statusCode ?? 0,
-    headers: response.headers,
-    body: Buffer.concat(chunks).toString(),
+/** Whatever closed one idle socket, such as a restart or a firewall, has most likely closed the others too. */
+function dropIdleSockets(agent: Partial<http.Agent>, url: string): void {
+  const { hostname, port } = new URL(url)
+  const server = `${hostname.replace(/^\[|\]$/g, '')}:${port || { http: 80, https: 443 }[schemeOf(url)]}:`
+  for (const [pool, sockets = []] of Object.entries(agent.freeSockets ?? {})) {
+    if (pool.startsWith(server)) for (const socket of [...sockets]) socket.destroy()
   }
 }

@@ -26,16 +26,20 @@ export class IssuerTransport {
     this.#agents = issuersAgent || !strategysAgent ? [issuersAgent] : [strategysAgent, null]
   }
 
-  /** A GET is tried with each agent until one gets a 200. A POST holds secrets, so it uses only the first. */
-  async send(call: Omit<Call, 'name'>, deadline: Deadline): Promise<HttpResponse> {
+  /**
+   * A GET is tried with each agent until one gets a 200. A POST holds secrets, so it uses only the first. It is also
+   * sent only once, because a provider may end the whole grant when it gets a code or a refresh token twice.
+   */
+  async send(request: Omit<Call, 'name'>, deadline: Deadline): Promise<HttpResponse> {
+    const call: Call = { server: ISSUER, ...request, name: 'keys' }
     if (call.method !== 'GET')
-      return this.transport.send({ server: ISSUER, ...call, name: 'keys', agent: this.#agents[0] }, deadline)
+      return this.transport.send({ ...call, agent: this.#agents[0], mustNotRepeat: true }, deadline)
 
     let response: HttpResponse | undefined
     let failure: ScopedTokenError | undefined
     for (const agent of this.#agents) {
       try {
-        response = await this.transport.send({ server: ISSUER, ...call, name: 'keys', agent }, deadline)
+        response = await this.transport.send({ ...call, agent }, deadline)
         if (response.status === 200) break
       } catch (error) {
         if (!(error instanceof ScopedTokenError)) throw error

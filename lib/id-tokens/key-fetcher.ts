@@ -8,6 +8,8 @@ import type { IssuerTransport } from './issuer-transport'
 
 // A login fetches the discovery document, and its ID token needs the keys up to this much later.
 const LOGIN_DISCOVERY_MS = 10 * 60_000
+// RFC 7517 gives a key set its own media type. Some servers offer only that one, and others only plain JSON.
+const ACCEPT_KEYS = { Accept: 'application/json, application/jwk-set+json' }
 
 interface KeySettings {
   jwksUri: string | undefined
@@ -20,7 +22,7 @@ export function keysTimeout(): ScopedTokenError {
   return unavailable('The issuer of the ID token did not send its keys in time')
 }
 
-/** Fetches one issuer's key set. jose can fetch keys too, but not through a `node:http` agent. */
+/** Fetches one issuer's key set, through the issuer's agent and within the limits on time and size. */
 export class KeyFetcher {
   #isFirstFetch = true
 
@@ -33,7 +35,7 @@ export class KeyFetcher {
   async fetch(): Promise<Fields | undefined> {
     const deadline = new Deadline(this.settings.timeoutMs, keysTimeout)
     const url = this.settings.jwksUri ?? (await this.#discoverKeyUrl())
-    const { status, body } = await this.transport.send({ method: 'GET', url }, deadline)
+    const { status, body } = await this.transport.send({ method: 'GET', url, headers: ACCEPT_KEYS }, deadline)
     if (status === 200) return parseJsonObject(body)
     const problem = `The keys of the ID token's issuer could not be fetched (HTTP ${status})`
     // Keys are public, so a 403 comes from a proxy or firewall on the way, and may pass.
