@@ -5,7 +5,7 @@ import type { TokenCache } from '../cache/token-cache'
 import type { CallContext } from '../iam/call-context'
 import { rejectedToken, type IamClient, type IssuedToken } from '../iam/client'
 import { lacksSignInMethod } from '../iam/token-body'
-import { isRefusal } from '../model/errors'
+import { hasReason, isRefusal, UserRefusal } from '../model/errors'
 import type { Scope } from '../model/scope'
 import type { ScopeRequest } from '../model/scope-request'
 import { digest } from '../model/token'
@@ -92,15 +92,20 @@ export class Scoping {
    */
   async #validate(token: string, context: CallContext, service?: ServiceEntry): Promise<IssuedToken> {
     const facts =
-      (await this.iam.validate(token, context)) ??
+      (await this.iam.validate(token, context, service !== undefined)) ??
       (service && (await this.iam.validateExpired(token, service.value.token, context)))
     if (!facts) throw rejectedToken()
     return { ...facts, token }
   }
 
   async #exchange(token: string, scope: Scope, load: Load, context: CallContext): Promise<IssuedToken> {
-    const issued = await this.iam.exchange(token, scope, context)
-    if (!issued) return this.#explainRefusal(token, load, context)
+    const issued = await this.iam.exchange(token, scope, context).catch(async (error: unknown) => {
+      if (!hasReason(error, 'scope_denied')) throw error
+      // The IAM has named the cause. The validation adds the user, for the events.
+      const { user } = await this.#ownerOfRefused(token, load, context)
+      throw new UserRefusal(error.code, error.message, user)
+    })
+    if (!issued) throw exchangeRefused(await this.#ownerOfRefused(token, load, context))
     const mayComeFromEc2 = this.settings.allowLocalUsers && lacksSignInMethod(issued.user, issued.methods)
     if (issued.delegated || !mayComeFromEc2) return issued
     // The issued token does not show whether it came from an EC2 token, so the incoming token is validated. Keystone
@@ -109,15 +114,21 @@ export class Scoping {
     return { ...issued, delegated: incoming?.delegated ?? true }
   }
 
-  /** Validates the token to tell an invalid token (401) from a missing role (403), and throws that refusal. */
-  async #explainRefusal(token: string, load: Load, context: CallContext): Promise<never> {
+  /** Validates a token that the IAM would not exchange. An invalid one gets 401 here, and a valid one 403 later. */
+  async #ownerOfRefused(token: string, load: Load, context: CallContext): Promise<IssuedToken> {
     // The entry is invalidated first. If the validation hangs, it would otherwise serve as a stale entry.
     await this.refusals.invalidate(load, 'scope')
-    const owner = await this.#validate(token, context).catch(async (error: unknown) => {
+    return this.#validate(token, context).catch(async (error: unknown) => {
       // The validation failed, so the token itself may be what the IAM refused.
       if (!isRefusal(error)) await this.refusals.invalidate(load, 'token')
+      // The ID token behind a withdrawn unscoped token is federated again, so this refusal is not the final outcome.
+      if (hasReason(error, 'invalid_token') && this.#isCachedUnscoped(load)) context.forgive?.()
       throw error
     })
-    throw exchangeRefused(owner)
+  }
+
+  #isCachedUnscoped({ lookupHash }: Load): boolean {
+    const entries = this.cache.localEntriesOf(lookupHash)
+    return entries.some((entry) => entry.value.kind === 'unscoped' && this.cache.isValid(entry))
   }
 }

@@ -18,6 +18,8 @@ export interface CallContext {
   isFollowUp?: boolean
   /** Set when the pacer has counted the task as a success or a refusal. A task counts only once. */
   isCounted?: boolean
+  /** Set when the pacer has counted the task as a refusal. Calling it counts a success, which outweighs that. */
+  forgive?: () => void
 }
 
 /** The source of a request. Express computes `ip` on every read, so it is read only on a cache miss. */

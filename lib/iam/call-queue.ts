@@ -44,6 +44,7 @@ export class CallQueue {
       if (wasRefused !== undefined && !context.isCounted) {
         context.isCounted = true
         this.#pacer.record(flow, wasRefused)
+        if (wasRefused) context.forgive = () => this.#pacer.record(flow, false)
       }
       this.#running--
       this.#startCalls()

@@ -3,8 +3,9 @@ import type { Monitor } from '../model/monitor'
 import type { Scope } from '../model/scope'
 import type { CallContext } from './call-context'
 import { Caller, type CallLimits } from './caller'
-import { isIamRefusal, isMfaReceipt } from './error-body'
+import { isIamRefusal, isMfaReceipt, isRescopeRefusal } from './error-body'
 import {
+  alreadyScoped,
   federatedToken,
   isNoSuchCall,
   issuedToken,
@@ -52,6 +53,7 @@ export class IamClient {
   /**
    * Returns undefined if the IAM refuses. Call `validate` to learn whether the token or the scope was at fault,
    * because not every cloud shows that in the status. Without a scope, the IAM issues an unscoped token.
+   * @throws `scope_denied` if the IAM exchanges no token that is already scoped.
    */
   async exchange(
     token: string,
@@ -65,16 +67,18 @@ export class IamClient {
         'Sign in with all the factors that your account requires',
       )
     }
+    if (isRescopeRefusal(response)) throw alreadyScoped()
     return isIamRefusal(response) || response.status === 413 ? undefined : issuedToken(response)
   }
 
   /**
    * Has the token validate itself. Returns undefined if the IAM refuses it.
+   * @param hasFallback Whether `validateExpired` follows a refusal.
    * @throws TokenTooLong if the token does not get past the IAM's web server.
    */
-  async validate(token: string, context: CallContext): Promise<TokenFacts | undefined> {
+  async validate(token: string, context: CallContext, hasFallback = false): Promise<TokenFacts | undefined> {
     const headers = { ...aboutItself(token), ...WITH_ACCESS_RULES }
-    const call = { name: 'validate', method: 'GET', url: this.#tokensUrl, headers } as const
+    const call = { name: 'validate', method: 'GET', url: this.#tokensUrl, headers, hasFallback } as const
     return validationResult(await this.#caller.call(call, context), token)
   }
 

@@ -19,6 +19,11 @@ export function isMfaReceipt({ status, headers, body }: HttpResponse): boolean {
   return status === 401 && ('openstack-auth-receipt' in headers || isRecord(parseJsonObject(body)?.receipt))
 }
 
+/** Whether Keystone refuses an exchange because the token is scoped and `allow_rescope_scoped_token` is false. */
+export function isRescopeRefusal({ status, body }: HttpResponse): boolean {
+  return status === 403 && body.includes('rescope a scoped token')
+}
+
 /** Returns the error for a response that reports an outage or throttling, and undefined for any other. */
 export function outageIn(response: HttpResponse): ScopedTokenError | undefined {
   const { status } = response

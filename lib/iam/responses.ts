@@ -1,6 +1,6 @@
 /** Turns the IAM's responses into tokens and errors. */
 
-import { badResponse, invalidToken, TokenTooLong, type ScopedTokenError } from '../model/errors'
+import { badResponse, invalidToken, ScopedTokenError, TokenTooLong } from '../model/errors'
 import { isWellFormed } from '../model/token'
 import { isIamRefusal } from './error-body'
 import { unusable } from './fields'
@@ -9,6 +9,12 @@ import { parseTokenBody, type TokenFacts } from './token-body'
 
 export interface IssuedToken extends TokenFacts {
   token: string
+}
+
+export function alreadyScoped(): ScopedTokenError {
+  const problem =
+    'The token is already scoped, and the identity service has allow_rescope_scoped_token = false'
+  return new ScopedTokenError('scope_denied', { problem, advice: 'Send an unscoped token' })
 }
 
 export function rejectedToken(): ScopedTokenError {

@@ -203,3 +203,35 @@ test.each([401, 404])(
     for (let index = 0; index < 30; index++) expect(await result(app.listScopes(`token${index}`))).toBe('ok')
   },
 )
+
+test.each([
+  ['whose entries have run out', 301, undefined],
+  ['on a route that always asks the IAM', 0, { maxAgeSeconds: 0 }],
+])(
+  'ID tokens %s are not paced when the IAM has withdrawn their unscoped tokens',
+  async (_which, seconds, options) => {
+    const { iam, auth, user, inShop } = await startWorld()
+    const [app, clock] = [auth({ idTokens: [iam.issuer], timeoutMs: 30_000 }), movableClock()]
+    const idTokens = times(100, (index) => iam.mintIdToken(user(`user${index}`)))
+    for (const idToken of idTokens) {
+      await app.exchange(idToken, inShop)
+      iam.revoke((await app.federate({ idToken })).token)
+    }
+    clock.advance(seconds)
+    jest.spyOn(performance, 'now').mockReturnValue(performance.now())
+    const results = await Promise.all(idTokens.map((it) => result(app.exchange(it, inShop, options))))
+    expect(new Set(results)).toEqual(new Set(['ok']))
+  },
+)
+
+test('a withdrawn unscoped token that a client keeps sending is paced', async () => {
+  const { iam, auth, user, inShop } = await startWorld()
+  const app = auth({ idTokens: [iam.issuer], timeoutMs: 3000 })
+  const { token } = await app.federate({ idToken: iam.mintIdToken(user()) })
+  iam.revoke(token)
+  const ask = () => result(app.exchange(token, inShop, { maxAgeSeconds: 0 }))
+  jest.spyOn(performance, 'now').mockReturnValue(performance.now())
+  const results = []
+  while (results.length < 30 && !results.includes('iam_unavailable')) results.push(await ask())
+  expect(new Set(results)).toEqual(new Set(['invalid_token', 'iam_unavailable']))
+})

@@ -1,7 +1,7 @@
 import { requireRole } from 'passport-scoped-token'
 import { createPolicy } from 'passport-scoped-token/policy'
 import { withoutDelete } from '../support/fake-iam'
-import { movableClock, outcome, strategy } from '../support/harness'
+import { movableClock, outcome, strategy, times } from '../support/harness'
 import { REFUSED, serviceRoute, startServiceApp } from './app'
 
 // With this, no entry ages out during a test, so only the token's expiry can end one.
@@ -48,6 +48,26 @@ describe('an expired user token with a service token', () => {
     expect(await outcomes()).toEqual(['200', '200', '200'])
     clock.advance(61)
     expect(await outcomes()).toEqual(['200', REFUSED, REFUSED])
+  })
+
+  test('is not paced when a service resumes 150 jobs at once', async () => {
+    const { outcomeOf, userToken, nova } = await startServiceApp({ timeoutMs: 30_000 })
+    const tokens = times(150, () => userToken(-60))
+    // While the clock stands still, a paced client gets one turn, and its other calls time out in the queue.
+    jest.spyOn(performance, 'now').mockReturnValue(performance.now())
+    expect(new Set(await Promise.all(tokens.map((token) => outcomeOf(token, nova))))).toEqual(
+      new Set(['200']),
+    )
+  })
+
+  test('is paced if the IAM refuses it with the service token too', async () => {
+    const { outcomeOf, nova } = await startServiceApp({ timeoutMs: 3000 })
+    for (let index = 0; index < 20; index++) expect(await outcomeOf(`invalid${index}`, nova)).toBe(REFUSED)
+    jest.spyOn(performance, 'now').mockReturnValue(performance.now())
+    expect([await outcomeOf('first', nova), await outcomeOf('second', nova)]).toEqual([
+      REFUSED,
+      '503 iam_unavailable',
+    ])
   })
 
   test('is refused if the IAM has revoked it', async () => {

@@ -1,6 +1,7 @@
 /** The steps `exchange` and `refusals`: one exchange that should succeed, and two that should be refused. */
 
 import { randomBytes } from 'node:crypto'
+import { isRescopeRefusal } from '../../iam/error-body'
 import type { TokenFacts } from '../../iam/token-body'
 import { hasReason, type Reason } from '../../model/errors'
 import { domainOf, type Scope } from '../../model/scope'
@@ -52,7 +53,8 @@ async function explain(
   scopes: ListedScope[],
 ): Promise<Problem> {
   if (code === 'invalid_scope') return new Problem(code, ...lines)
-  const { status, quote } = await cloud.replyToExchange(token, scope)
+  const reply = await cloud.replyToExchange(token, scope)
+  const { status, quote } = reply
   if (quote.includes('MFA')) {
     const advice = 'Sign in with every method that the rules name, or have the rules changed.'
     return new Problem('mfa_required', "The user's MFA rules forbid the exchange.", quote, advice)
@@ -61,7 +63,8 @@ async function explain(
     const advice = 'Keystone fails like this if a group in the token was deleted. Try a new token.'
     return new Problem(code, 'The IAM fails on this exchange.', quote, advice)
   }
-  if (code !== 'scope_denied' || status < 400) return new Problem(code, ...lines, quote)
+  if (code !== 'scope_denied' || status < 400 || isRescopeRefusal(reply))
+    return new Problem(code, ...lines, quote)
 
   const [kind, ref] = 'project' in scope ? ['project', scope.project] : ['domain', scope.domain]
   const [field, wanted] = 'id' in ref ? (['id', ref.id] as const) : (['name', ref.name] as const)

@@ -50,7 +50,10 @@ async function finishAll(promises) {
   return Promise.all(promises)
 }
 
-async function launch(workspace, { trustedDashboards = [], saml = false, tokenSeconds = 3600 }) {
+async function launch(
+  workspace,
+  { trustedDashboards = [], saml = false, tokenSeconds = 3600, allowRescope = true },
+) {
   const { dir } = workspace
   const port = await freePort()
   const origin = `http://127.0.0.1:${port}`
@@ -58,7 +61,14 @@ async function launch(workspace, { trustedDashboards = [], saml = false, tokenSe
   const info = { url, issuer: ISSUER, kid: KEY_ID, privateKeyPem: writeKeys(workspace), dir }
 
   const dashboards = trustedDashboards.map((dashboard) => `trusted_dashboard = ${dashboard}`).join('\n')
-  workspace.render(TEMPLATES, { port, kid: KEY_ID, dashboards, tokenSeconds, tokenProvider: TOKEN_PROVIDER })
+  workspace.render(TEMPLATES, {
+    port,
+    kid: KEY_ID,
+    dashboards,
+    tokenSeconds,
+    allowRescope,
+    tokenProvider: TOKEN_PROVIDER,
+  })
   if (saml) await startSamlProvider(workspace, origin)
 
   // These run in parallel, because each spends seconds on imports and Keystone opens its database lazily.
@@ -86,6 +96,7 @@ function logTails(dir) {
  * @param {string[]} [options.trustedDashboards] The URLs to which WebSSO may post a token.
  * @param {boolean} [options.saml] Adds a SAML identity provider for WebSSO, with the user alice.
  * @param {number} [options.tokenSeconds] How long tokens last; 3,600 by default. `admin()` is not affected.
+ * @param {boolean} [options.allowRescope] Keystone's `allow_rescope_scoped_token`; true by default.
  */
 async function startKeystone(options = {}) {
   if (CHROOT && (process.getuid() !== 0 || !fs.existsSync(`${CHROOT}/.complete`)))
