@@ -53,7 +53,7 @@ describeContract(
   { keystone: true },
 )
 
-describeKeystoneContract(() => ({ url, ids, client }))
+describeKeystoneContract(() => ({ url, ids, client, issuer }))
 
 test("invalid ID tokens and the app's own JWTs never reach Keystone", async () => {
   const iam = strategy({ authUrl: url, idTokens: [await issuer()] })

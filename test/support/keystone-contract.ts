@@ -1,5 +1,5 @@
 import { createHmac } from 'node:crypto'
-import { movableClock, onCleanup, outcome, result, route, strategy } from './harness'
+import { movableClock, onCleanup, outcome, result, route, sleep, strategy } from './harness'
 
 /** Declares the tests of behaviour that the test IAM does not imitate. SECURITY.md relies on each of them. */
 export function describeKeystoneContract(keystone) {
@@ -116,6 +116,118 @@ export function describeKeystoneContract(keystone) {
       for (const scope of [project('acme/shop'), 'from-token'])
         outcomes.push(await ask(scope, token, { allowLocalUsers: true }))
       expect(outcomes).toEqual(['401 invalid_token', '401 invalid_token'])
+    })
+  })
+
+  describe('locking a user out', () => {
+    const MAPPING = '/OS-FEDERATION/mappings/acme'
+    const [ADMITTED, INVALID, DENIED] = ['ok', 'invalid_token', 'scope_denied']
+    let count = 0
+    let clock
+    beforeEach(() => (clock = movableClock()))
+
+    /** Admits a new user with each kind of token. `outcomes()` asks again once the cache entries have run out. */
+    async function admitUser(groups = ['staff'], name = `leaver${count++}`) {
+      const { client, issuer } = keystone()
+      const iam = auth({ idTokens: [await issuer()], cache: { ttlSeconds: 10 }, allowLocalUsers: true })
+      const shop = project('acme/shop')
+      const [idToken, unscoped] = [client.idToken(name, groups), await client.federatedToken(name, groups)]
+      const scoped = await client.exchange(unscoped, shop)
+      const onRoute = await route(iam.requireScope('from-token'))
+      const outcomes = async () => {
+        clock.advance(11)
+        const response = await onRoute(scoped)
+        return {
+          idToken: await result(iam.exchange(idToken, shop)),
+          newIdToken: await result(iam.exchange(client.idToken(name, groups, { jti: `${count++}` }), shop)),
+          unscoped: await result(iam.exchange(unscoped, shop)),
+          scoped: response.body.error?.reason ?? (response.ok && ADMITTED),
+        }
+      }
+      expect(await outcomes()).toEqual(all(ADMITTED))
+      const { id } = (await client.validate(unscoped)).user
+      const disable = async () => {
+        await admin('PATCH', `/users/${id}`, { user: { enabled: false } })
+        await passRevocationTime()
+      }
+      return { iam, name, id, idToken, outcomes, disable }
+    }
+
+    const all = (it) => ({ idToken: it, newIdToken: it, unscoped: it, scoped: it })
+    // Keystone records a revocation in whole seconds, so it also covers the tokens of the rest of that second.
+    const passRevocationTime = () => sleep(1100)
+
+    async function changeMapping(change) {
+      const { rules } = (await admin('GET', MAPPING)).mapping
+      onCleanup(() => admin('PATCH', MAPPING, { mapping: { rules } }))
+      await admin('PATCH', MAPPING, { mapping: { rules: rules.map(change) } })
+    }
+    const excludeInMapping = (name) =>
+      changeMapping((rule) => ({
+        ...rule,
+        remote: [...rule.remote, { type: 'OIDC-sub', not_any_of: [name] }],
+      }))
+
+    test('disabling the user ends their IAM tokens, but Keystone still federates their ID tokens', async () => {
+      const { id, outcomes, disable } = await admitUser()
+      await disable()
+      expect(await outcomes()).toEqual({ ...all(ADMITTED), unscoped: INVALID, scoped: INVALID })
+      expect((await admin('GET', `/users/${id}`)).user.enabled).toBe(false)
+    })
+
+    test('deleting the user does no more, because Keystone creates them again', async () => {
+      const { id, outcomes } = await admitUser()
+      await admin('DELETE', `/users/${id}`)
+      await passRevocationTime()
+      expect(await outcomes()).toEqual({ ...all(ADMITTED), unscoped: INVALID, scoped: INVALID })
+    })
+
+    test('excluding the user in the mapping stops only new ID tokens', async () => {
+      const { name, outcomes } = await admitUser()
+      await excludeInMapping(name)
+      expect(await outcomes()).toEqual({ ...all(ADMITTED), newIdToken: INVALID })
+    })
+
+    test('excluding the user in the mapping and then disabling them stops every token, and no other user', async () => {
+      const [leaver, colleague] = [await admitUser(), await admitUser()]
+      await excludeInMapping(leaver.name)
+      await leaver.disable()
+      expect([await leaver.outcomes(), await colleague.outcomes()]).toEqual([all(INVALID), all(ADMITTED)])
+    })
+
+    test("removing the user's groups at the provider stops new ID tokens, but not an earlier one", async () => {
+      const { iam, name, idToken, disable } = await admitUser()
+      const ask = (token) => result(iam.exchange(token, project('acme/shop')))
+      await disable()
+      clock.advance(11)
+      expect([await ask(keystone().client.idToken(name, ['guests'])), await ask(idToken)]).toEqual([
+        DENIED,
+        ADMITTED,
+      ])
+      clock.advance(3600)
+      expect(await ask(idToken)).toBe(INVALID)
+    })
+
+    test("removing the role of the user's group stops every token", async () => {
+      const group = await create('group', { name: 'contractors' })
+      await grant('acme/shop', `groups/${group}`, 'member')
+      const { outcomes } = await admitUser(['contractors'])
+      const { ids } = keystone()
+      await admin(
+        'DELETE',
+        `/projects/${ids.projects['acme/shop']}/groups/${group}/roles/${ids.roles.member}`,
+      )
+      expect(await outcomes()).toEqual({ ...all(DENIED), scoped: INVALID })
+    })
+
+    test('disabling is enough if the mapping names a local user', async () => {
+      const user = await create('user', { name: 'lena' })
+      await grant('acme/shop', `users/${user}`, 'member')
+      const local = [{ user: { name: '{0}', type: 'local', domain: { id: keystone().ids.domains.acme } } }]
+      await changeMapping((rule) => ({ ...rule, local }))
+      const { outcomes, disable } = await admitUser(['staff'], 'lena')
+      await disable()
+      expect(await outcomes()).toEqual(all(INVALID))
     })
   })
 }
