@@ -39,4 +39,4 @@ async function startOidcProvider({ keystone, redirectUri, afterLogoutUri, backch
   return { issuer, ...client, refreshes, stop: () => stopChild(child) }
 }
 
-module.exports = { startOidcProvider }
+module.exports = { startOidcProvider, trustIssuer, CLIENT_ID }
