@@ -1,8 +1,8 @@
 import { unavailable, type ScopedTokenError } from '../model/errors'
 import { parseJsonObject, type Fields } from '../util/checks'
 import { Deadline } from '../util/deadline'
-import { Moment } from '../util/moment'
 import { printable } from '../util/redact'
+import { SharedCall } from '../util/shared-call'
 import { trace } from '../util/trace'
 import { badIssuerResponse, FAILURE_PAUSE_SECONDS, isTemporaryStatus, PROVIDER } from './issuer-errors'
 import type { IssuerTransport } from './issuer-transport'
@@ -20,9 +20,7 @@ export function providerTimeout(timeoutMs: number): ScopedTokenError {
 
 /** One issuer's discovery document, which the ID token verifier and the sign-in router share. */
 export class Discovery {
-  #good: { document: Fields; fetched: Moment } | undefined
-  /** A fetch that is running, or that failed. */
-  #attempt: { result: Promise<Fields>; failed?: Moment } | undefined
+  readonly #fetches = new SharedCall(() => this.#fetch(), RETRY_PAUSE_MS)
 
   constructor(
     private readonly issuer: IdTokenIssuer,
@@ -32,19 +30,8 @@ export class Discovery {
 
   /** Returns the last good document if it is younger than `maxAgeMs`, and otherwise fetches it. */
   document(maxAgeMs: number): Promise<Fields> {
-    if (this.#good && this.#good.fetched.ageMs < maxAgeMs) return Promise.resolve(this.#good.document)
-    if (this.#attempt && (this.#attempt.failed?.ageMs ?? 0) < RETRY_PAUSE_MS) return this.#attempt.result
-
-    const attempt: { result: Promise<Fields>; failed?: Moment } = { result: this.#fetch() }
-    this.#attempt = attempt
-    attempt.result.then(
-      (document) => {
-        this.#good = { document, fetched: new Moment() }
-        this.#attempt = undefined
-      },
-      () => (attempt.failed = new Moment()),
-    )
-    return attempt.result
+    const good = this.#fetches.lastSuccess
+    return (good && good.began.ageMs < maxAgeMs ? good : this.#fetches.join()).result
   }
 
   async #fetch(): Promise<Fields> {

@@ -2,6 +2,7 @@ import type { JSONWebKeySet, JWTVerifyGetKey } from 'jose'
 import { badIssuerResponse, FAILURE_PAUSE_SECONDS } from './issuer-errors'
 import { Deadline } from '../util/deadline'
 import { Moment } from '../util/moment'
+import { SharedCall } from '../util/shared-call'
 import { trace } from '../util/trace'
 import type { Jose } from './jose'
 import { keysTimeout, type KeyFetcher } from './key-fetcher'
@@ -13,16 +14,9 @@ const REFRESH_PAUSE_MS = 10_000
 /** A request that can fall back on old keys waits only this share of its time limit for new ones. */
 const SHARE_OF_TIME_TO_WAIT = 1 / 3
 
-interface Fetch {
-  keys: Promise<JWTVerifyGetKey>
-  began: Moment
-  failed?: Moment
-}
-
 /** Caches one issuer's keys. jose's remote key set is not used, because it fetches on every call in an outage. */
 export class KeySource {
-  #good: Fetch | undefined
-  #latest: Fetch | undefined
+  readonly #fetches = new SharedCall(() => this.#fetch(), FAILURE_PAUSE_SECONDS * 1000)
   #lastRefresh: Moment | undefined
 
   constructor(
@@ -31,13 +25,13 @@ export class KeySource {
   ) {}
 
   async current(deadline: Deadline): Promise<JWTVerifyGetKey> {
-    const good = this.#good
-    if (good && good.began.ageMs < FRESH_MS) return good.keys
-    const { keys, began } = this.#unfinishedOrJustFailed() ?? this.#start()
+    const good = this.#fetches.lastSuccess
+    if (good && good.began.ageMs < FRESH_MS) return good.result
+    const { result: keys, began } = this.#fetches.join()
     if (!good || good.began.ageMs >= USABLE_MS) return within(deadline.remainingMs, keys)
     return within(deadline.remainingMs * SHARE_OF_TIME_TO_WAIT - began.ageMs, keys).catch(() => {
       trace('no new keys from the issuer; using those of %d s ago', Math.round(good.began.ageMs / 1000))
-      return good.keys
+      return good.result
     })
   }
 
@@ -47,24 +41,9 @@ export class KeySource {
    */
   refreshed(deadline: Deadline): Promise<JWTVerifyGetKey> {
     const isPaused = this.#lastRefresh && this.#lastRefresh.ageMs < REFRESH_PAUSE_MS
-    if (isPaused && this.#latest) return within(deadline.remainingMs, this.#latest.keys)
+    if (isPaused && this.#fetches.latest) return within(deadline.remainingMs, this.#fetches.latest.result)
     this.#lastRefresh = new Moment()
-    return within(deadline.remainingMs, (this.#unfinishedOrJustFailed() ?? this.#start()).keys)
-  }
-
-  #unfinishedOrJustFailed(): Fetch | undefined {
-    const latest = this.#latest
-    const isOver = latest === this.#good || (latest?.failed?.ageMs ?? 0) >= FAILURE_PAUSE_SECONDS * 1000
-    return isOver ? undefined : latest
-  }
-
-  #start(): Fetch {
-    const fetch: Fetch = { keys: this.#fetch(), began: new Moment() }
-    fetch.keys.then(
-      () => (this.#good = fetch),
-      () => (fetch.failed = new Moment()),
-    )
-    return (this.#latest = fetch)
+    return within(deadline.remainingMs, this.#fetches.join().result)
   }
 
   async #fetch(): Promise<JWTVerifyGetKey> {

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Moment } from '../util/moment'
+import { SharedCall } from '../util/shared-call'
 import { within, type Connection } from './connection'
 import type { DenylistKeys } from './denylist-keys'
 import type { Log } from './log'
@@ -26,9 +27,9 @@ export class Poller {
   #hasGivenUp = false
   /** True after the process was frozen. Earlier failures then say nothing about Redis, so a request waits again. */
   #wasFrozen = false
-  #syncing: Promise<void> | undefined
-  #isFlushing = false
-  #catchingUp: Promise<void> | undefined
+  readonly #syncs = new SharedCall(() => this.#sync())
+  readonly #flushes = new SharedCall(() => this.#flush())
+  readonly #catchUps = new SharedCall(() => this.#waitForLog())
 
   constructor(
     private readonly connection: Connection,
@@ -40,11 +41,11 @@ export class Poller {
   /** See `SharedCache.catchUp`. The last read is old after an idle time, and after the process was frozen. */
   catchUp(): Promise<void> | undefined {
     this.#idleTicks = 0
-    if (this.#catchingUp || this.log.inSync) return this.#catchingUp
+    if (this.#catchUps.current || this.log.inSync) return this.#catchUps.current?.result
     if (this.#isClosed || this.connection.client.awaitsConnect) return undefined
     this.#detectFreeze()
     if (this.#isFailing && !this.#wasFrozen) return undefined
-    return (this.#catchingUp = this.#waitForLog().finally(() => (this.#catchingUp = undefined)))
+    return this.#catchUps.join().result
   }
 
   /** Stops polling. Logouts that Redis has not accepted get a little more time, since no other instance has them. */
@@ -73,7 +74,7 @@ export class Poller {
     // Requests do not read the log while Redis is failing, so only the timer can notice that it is back.
     if (this.#isFailing || this.#hasUnwritten) this.#idleTicks = 0
     if (++this.#idleTicks <= TICKS_UNTIL_IDLE || this.#idleTicks % TICKS_PER_IDLE_POLL === 0)
-      void this.#sync()
+      this.#syncs.join()
   }
 
   async #waitForLog(): Promise<void> {
@@ -87,7 +88,7 @@ export class Poller {
     let isOver = false
     const repeat = async (): Promise<void> => {
       while (!isOver && !isDone()) {
-        await this.#sync()
+        await this.#syncs.join().result
         if (!isDone()) await sleep(RETRY_MS)
       }
     }
@@ -95,25 +96,21 @@ export class Poller {
     isOver = true
   }
 
-  #sync(): Promise<void> {
-    const run = async (): Promise<void> => {
-      if (this.connection.client.awaitsConnect) return
-      // Recovery comes first. After a gap in the log, requests must look up the denylist keys, and they skip
-      // those while Redis counts as down.
-      if (this.connection.isDown) await this.connection.recover()
-      const hasSucceeded = await this.log.sync()
-      if (this.log.inSync) this.#hasGivenUp = this.#wasFrozen = false
-      if (!hasSucceeded) return
-      await this.connection.recover()
-      // Not awaited, because many keys may be waiting, and the log has to be read meanwhile.
-      if (!this.#isFlushing) void this.#flush().finally(() => (this.#isFlushing = false))
-    }
-    return (this.#syncing ??= run().finally(() => (this.#syncing = undefined)))
+  async #sync(): Promise<void> {
+    if (this.connection.client.awaitsConnect) return
+    // Recovery comes first. After a gap in the log, requests must look up the denylist keys, and they skip
+    // those while Redis counts as down.
+    if (this.connection.isDown) await this.connection.recover()
+    const hasSucceeded = await this.log.sync()
+    if (this.log.inSync) this.#hasGivenUp = this.#wasFrozen = false
+    if (!hasSucceeded) return
+    await this.connection.recover()
+    // Not awaited, because many keys may be waiting, and the log has to be read meanwhile.
+    this.#flushes.join()
   }
 
   /** Writes the denylist keys before it reports an overflow, because the other instances then look up those keys. */
   async #flush(): Promise<void> {
-    this.#isFlushing = true
     if (await this.denylistKeys.flush()) await this.log.publishOverflow()
   }
 }
