@@ -43,7 +43,7 @@ function importRule([files, allowed]) {
 }
 
 module.exports = defineConfig(
-  { ignores: ['**/dist/'] },
+  { ignores: ['**/dist/', 'coverage/'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
   {

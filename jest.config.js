@@ -33,6 +33,8 @@ const project = (displayName, config) => ({ ...shared, displayName, ...config })
 
 module.exports = {
   testTimeout: 60_000,
+  collectCoverageFrom: ['lib/**/*.ts'],
+  coverageReporters: ['text', 'html', 'json'],
   projects: [
     project('unit', {
       testMatch: ['<rootDir>/test/**/*.test.ts'],
