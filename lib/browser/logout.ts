@@ -3,12 +3,12 @@ import { asError } from '../express/refuse'
 import { ScopedTokenError } from '../model/errors'
 import { forbidden, withAdvice } from './failure'
 import { forgetLogins } from './logins'
-import { LogoutSteps } from './logout-steps'
-import { signInsOf, type OwnedSignIn, type RouterParts } from './registry'
+import { signInsOf, type RouterParts } from './registry'
 import { forgetRetries } from './retry'
-import { destroySession, leaveSessionAlone } from './session'
-import { expiryOf, unexpired } from './stored-sign-in'
-import type { Visit } from './visit'
+import { Revocations } from './revocations'
+import { destroySession, leaveSessionAlone, regenerateSession } from './session'
+import type { SignIn } from './sign-in'
+import { Visit } from './visit'
 
 /** Returns the URL that ends the user's session at the provider. `idToken` is the sign-in's, if it was kept. */
 export type ProviderLogoutUrl = (req: Request, idToken: string | undefined) => Promise<string>
@@ -30,36 +30,57 @@ export async function logOut(
   forgetLogins(visit)
 
   const signIns = signInsOf(req, router)
-  const steps = new LogoutSteps(req)
-  for (const signIn of signIns) endSignIn(req, signIn, steps)
-  steps.add('store', destroySession(req, res))
-  const idToken = signIns.find(({ owner }) => owner === router)?.signIn.idToken
-  const [destination] = await Promise.allSettled([providerUrl?.(req, idToken)])
-  const failures = await steps.finish()
+  const idToken = signIns.find((it) => it.router === router)?.stored.idToken
+  const [ending, destination] = await Promise.allSettled([
+    endSession(req, signIns, () => destroySession(req, res), providerUrl !== undefined),
+    providerUrl?.(req, idToken),
+  ])
 
   // A response that reports a failed step has this header too, so that the logout at the provider can go on.
   const logoutUrl = destination.status === 'fulfilled' ? destination.value : undefined
-  if (logoutUrl && failures.size > 0) res.location(logoutUrl)
-  const atProvider = 'you are still signed in at your identity provider'
-  if (failures.has('store')) throw asError(failures.get('store'))
-  if (failures.has('iam')) {
-    const rest = providerUrl ? `, and ${atProvider}` : ''
-    throw unfinished(failures.get('iam'), `your token may stay valid until it expires${rest}`)
+  if (ending.status === 'rejected') {
+    if (logoutUrl) res.location(logoutUrl)
+    throw asError(ending.reason)
   }
-  if (destination.status === 'rejected') throw unfinished(destination.reason, atProvider)
+  if (destination.status === 'rejected') throw unfinished(destination.reason, STILL_AT_PROVIDER)
 
   // A script cannot follow a redirect to another origin.
   if (logoutUrl && visit.isScript) res.json({ logoutUrl })
   else res.redirect(303, logoutUrl ?? settings.afterLogoutPath)
 }
 
-/** Adds the steps that end one sign-in. The tokens in the session are revoked without waiting for the store. */
-export function endSignIn(req: Request, { signIn, owner }: OwnedSignIn, steps: LogoutSteps): void {
-  const { recordId, earlier = [] } = signIn
-  // After a renewal, the session may still hold the expired token. The record has the current one.
-  if (recordId === undefined || expiryOf(signIn) > Date.now()) steps.revoke(owner.link, signIn.token)
-  for (const { token } of unexpired(earlier)) steps.revoke(owner.link, token)
-  if (recordId !== undefined) owner.tracker?.logOut(req, recordId, steps)
+/** The request keeps a new, empty session, because the app's route or Passport's `req.logout()` may still use one. */
+export async function signOut(req: Request, router: RouterParts): Promise<void> {
+  if (req.res?.headersSent === false) {
+    const visit = new Visit(req, req.res, router.settings)
+    forgetRetries(visit)
+    forgetLogins(visit)
+  }
+  await endSession(req, signInsOf(req, router), () => regenerateSession(req), false)
+}
+
+const STILL_AT_PROVIDER = 'you are still signed in at your identity provider'
+
+/**
+ * Ends the sign-ins side by side, and then drops the session. If the store fails to end a sign-in's record, the
+ * session stays, because the user could not repeat the logout without it.
+ */
+async function endSession(
+  req: Request,
+  signIns: SignIn[],
+  dropSession: () => Promise<void>,
+  goesToProvider: boolean,
+): Promise<void> {
+  const revocations = new Revocations(req)
+  try {
+    await Promise.all(signIns.map((signIn) => signIn.end(revocations, { goesToProvider })))
+    await dropSession()
+  } finally {
+    await revocations.finish()
+  }
+  if (revocations.failure === undefined) return
+  const rest = goesToProvider ? `, and ${STILL_AT_PROVIDER}` : ''
+  throw unfinished(revocations.failure, `your token may stay valid until it expires${rest}`)
 }
 
 /** Replaces the usual advice to try again, which cannot work because the session is gone. */

@@ -1,7 +1,8 @@
 import type { NextFunction } from 'express'
 import { isFromFederate } from '../express/federate'
 import { refuse } from '../express/refuse'
-import { ScopedTokenError } from '../model/errors'
+import { needsNewToken } from '../express/token-sources'
+import { ScopedTokenError, unavailable } from '../model/errors'
 import { invalidOption } from '../util/checks'
 import { explainFederation, problemOf, sendErrorPage, showFailure, signInFailed } from './failure'
 import { claimRetry, hasJustSignedIn } from './retry'
@@ -10,17 +11,22 @@ import { isSignedIn, retireSignIn } from './stored-sign-in'
 import type { Visit } from './visit'
 
 /** Responds to a 401 from one of the app's routes. A browser navigation is sent to sign-in if that can help. */
-export function respondToUnauthorized(
+export async function respondToUnauthorized(
   visit: Visit,
   error: ScopedTokenError,
   next: NextFunction,
   failWithError: boolean,
-): void {
+): Promise<void> {
   const { req, res, settings } = visit
   const { sessionKey, signInPath } = settings
   const show = (shown: ScopedTokenError): void =>
     showFailure(visit, shown, next, failWithError, signInFailed(visit, signInPath))
 
+  if (needsNewToken(req)) {
+    // The sign-in goes on, so the client only has to repeat its request.
+    next(unavailable('The token expired while the request was being handled'))
+    return
+  }
   if (!visit.isNavigation || res.headersSent) {
     refuse(error, res, next, false)
     return
@@ -46,7 +52,7 @@ export function respondToUnauthorized(
   }
 
   // The sign-in page may have an optional scope, which would refuse the same token again.
-  if (wasSignedIn) retireSignIn(req, sessionKey)
+  if (wasSignedIn) await retireSignIn(req, sessionKey)
   if (req.method !== 'GET' && req.method !== 'HEAD') {
     showUnsubmittedForm(visit, error)
     return

@@ -1,88 +1,103 @@
 /**
- * Finds the router that made a sign-in. `fromSession` needs it for renewal. A logout needs it because one session
- * can hold sign-ins at several clouds, and each token must be sent to its own cloud and no other.
+ * Finds a request's sign-ins, and the router that made each. `fromSession` needs that router for renewal. A logout
+ * needs it because one session can hold sign-ins at several clouds.
  */
 
 import type { Request } from 'express'
-import type { FederatedToken } from '../core/sign-in'
-import { setTrackedTokenReader } from '../express/token-sources'
-import type { LogoutSteps } from './logout-steps'
+import { setSignInReader } from '../express/token-sources'
 import type { RouterSettings } from './options'
-import { expiryOf, latestSignIn, parseSignIn, type StoredSignIn } from './stored-sign-in'
+import { sessionData } from './session'
+import { SignIn } from './sign-in'
+import { parseSignIn, retiredKey, type StoredSignIn } from './stored-sign-in'
 import type { StrategyLink } from './strategy-link'
-
-/** Manages the sign-ins that have a record in the store, which renewal and back-channel logout need. */
-export interface SignInTracker {
-  /** Returns the token to use now, after a renewal if need be. Rejects with 401 if the sign-in has ended. */
-  token(req: Request, key: string, recordId: string): Promise<string>
-  /** When the sign-in ends if no further request comes. It is 0 for a sign-in that has ended. */
-  expiry(req: Request, recordId: string): Promise<number>
-  /** Adds the steps that end the sign-in and revoke its tokens. */
-  logOut(req: Request, recordId: string, steps: LogoutSteps): void
-  /** Ends a sign-in that the same user has replaced. It revokes nothing, and returns the IAM tokens. */
-  replace(req: Request, recordId: string): Promise<FederatedToken[]>
-}
 
 export interface RouterParts {
   link: StrategyLink
   settings: RouterSettings
-  tracker?: SignInTracker | undefined
+  /** Opens a sign-in that has a record in the store. Only `oidcSignIn` makes those. */
+  open?(req: Request, key: string, stored: StoredSignIn, recordId: string): SignIn
 }
 
-/** A sign-in of the session, with the router that can end it. */
-export interface OwnedSignIn {
-  key: string
-  signIn: StoredSignIn
-  owner: RouterParts
+/** All that the routers remember about one request. */
+interface RequestState {
+  /** The routers that the request has passed. They win over a router of another app with the same id. */
+  routers: RouterParts[]
+  /** By their value in the session. */
+  signIns: Map<unknown, SignIn>
+  /** Set if a sign-in has failed at any router. Redirecting the request to sign-in would then cause a loop. */
+  hasFailedSignIn?: boolean
 }
 
-/** By router id. A new router replaces an older one with the same `callbackUrl`. */
-const routers = new Map<string, RouterParts>()
-const passedBy = new WeakMap<Request, RouterParts[]>()
+const STATE = Symbol('sign-in routers')
+
+export function stateOf(req: Request): RequestState {
+  return ((req as { [STATE]?: RequestState })[STATE] ??= { routers: [], signIns: new Map() })
+}
+
+/** The routers of open strategies, by id. Of several with the same `callbackUrl`, the newest comes first. */
+const routers = new Map<string, RouterParts[]>()
 
 export function register(router: RouterParts): void {
-  routers.set(router.settings.id, router)
-  if (!router.tracker) return
-  setTrackedTokenReader((req, key, stored) => {
-    const { router: id, recordId = '' } = parseSignIn(stored) ?? {}
-    return routerById(req, id)?.tracker?.token(req, key, recordId)
+  const { id } = router.settings
+  routers.set(id, [router, ...(routers.get(id) ?? [])])
+  router.link.beforeClose(() => {
+    const others = routers.get(id)?.filter((other) => other !== router) ?? []
+    if (others.length > 0) routers.set(id, others)
+    else routers.delete(id)
   })
+  if (router.open) setSignInReader(SIGN_IN_READER)
 }
 
-/** Notes that a request passed this router. It then wins over a router of another app with the same id. */
-export function notePassing(req: Request, router: RouterParts): void {
-  passedBy.set(req, [...(passedBy.get(req) ?? []), router])
+const SIGN_IN_READER = {
+  token: (req: Request, key: string) => signInAt(req, key, key)?.token(),
+  needsNewToken: (req: Request) => [...stateOf(req).signIns.values()].some((it) => it.needsNewToken),
 }
 
-export function routerById(req: Request, id: string | undefined): RouterParts | undefined {
-  if (id === undefined) return undefined
-  return passedBy.get(req)?.find(({ settings }) => settings.id === id) ?? routers.get(id)
+/** One router for each id, starting with `self`. */
+export function allRouters(req: Request, self: RouterParts): RouterParts[] {
+  const otherIds = [...routers.keys()].filter((id) => id !== self.settings.id)
+  return [self, ...otherIds.flatMap((id) => routerById(req, id) ?? [])]
+}
+
+/** The sign-in under this router's key, unless its token was refused. */
+export function currentSignIn(req: Request, self: RouterParts): SignIn | undefined {
+  const { sessionKey } = self.settings
+  return signInAt(req, sessionKey, sessionKey, self)
 }
 
 /** The session's sign-ins under the keys of all routers, including those whose token was refused. */
-export function signInsOf(req: Request, self: RouterParts): OwnedSignIn[] {
-  const keys = new Set([self, ...routers.values()].map(({ settings }) => settings.sessionKey))
-  return [...keys].flatMap((key) => {
-    const signIn = latestSignIn(req, key)
-    if (!signIn) return []
-    const owner =
-      signIn.router === self.settings.id ? self : (routerById(req, signIn.router) ?? routerByKey(key, self))
-    return owner ? [{ key, signIn, owner }] : []
-  })
+export function signInsOf(req: Request, self: RouterParts): SignIn[] {
+  const keys = new Set(allRouters(req, self).map(({ settings }) => settings.sessionKey))
+  return [...keys].flatMap(
+    (key) => signInAt(req, key, key, self) ?? signInAt(req, key, retiredKey(key), self) ?? [],
+  )
+}
+
+/** A request has one object for each sign-in, so that it reads the sign-in's record only once. */
+function signInAt(req: Request, key: string, field: string, self?: RouterParts): SignIn | undefined {
+  const [value, { signIns }] = [sessionData(req)[field], stateOf(req)]
+  const known = signIns.get(value)
+  const stored = known ? undefined : parseSignIn(value)
+  if (!stored) return known
+
+  const named = stored.router === self?.settings.id ? self : routerById(req, stored.router)
+  const router = named ?? (self && routerByKey(req, key, self))
+  if (!router) return undefined
+  const { recordId } = stored
+  const tracked = recordId === undefined ? undefined : router.open?.(req, key, stored, recordId)
+  if (tracked) signIns.set(value, tracked)
+  return tracked ?? new SignIn(req, key, stored, router)
+}
+
+function routerById(req: Request, id = ''): RouterParts | undefined {
+  return stateOf(req).routers.find(({ settings }) => settings.id === id) ?? routers.get(id)?.[0]
 }
 
 /** For a sign-in of an earlier release, which names no router. Returns undefined if its cloud is in doubt. */
-function routerByKey(key: string, self: RouterParts): RouterParts | undefined {
+function routerByKey(req: Request, key: string, self: RouterParts): RouterParts | undefined {
   if (key === self.settings.sessionKey) return self
-  const candidates = [...routers.values()].filter(
+  const candidates = allRouters(req, self).filter(
     ({ settings }) => settings.sessionKey === key && settings.appOrigin === self.settings.appOrigin,
   )
   return new Set(candidates.map(({ link }) => link.baseUrl)).size === 1 ? candidates[0] : undefined
-}
-
-/** When a sign-in ends if no further request comes. It makes no call to the IAM or the provider. */
-export async function endOf(req: Request, signIn: StoredSignIn): Promise<number> {
-  const { recordId } = signIn
-  const tracker = routerById(req, signIn.router)?.tracker
-  return recordId !== undefined && tracker ? tracker.expiry(req, recordId) : expiryOf(signIn)
 }

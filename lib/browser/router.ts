@@ -1,6 +1,6 @@
 /** The routes and error handling that `oidcSignIn` and `webSso` share. */
 
-import type { NextFunction, Request } from 'express'
+import type { NextFunction } from 'express'
 import { isFromFederate } from '../express/federate'
 import { asError } from '../express/refuse'
 import { ScopedTokenError } from '../model/errors'
@@ -14,19 +14,16 @@ import {
   StrayCallback,
 } from './failure'
 import { isLive, type Login } from './logins'
-import { logOut, type ProviderLogoutUrl } from './logout'
+import { logOut, signOut, type ProviderLogoutUrl } from './logout'
 import type { Page } from './page'
 import { respondToUnauthorized } from './redirect'
-import { endOf, notePassing, register, type RouterParts } from './registry'
+import { currentSignIn, register, stateOf, type RouterParts } from './registry'
 import { claimRetry, hasSignedInSince, isRetrying, noteSignIn } from './retry'
 import { hasSessionCookie, suspectSetting, writeToSession } from './session'
 import { startSession, type NewSignIn } from './start-session'
-import { currentSignIn, isSignedIn } from './stored-sign-in'
+import { isSignedIn } from './stored-sign-in'
 import type { BrowserSignIn } from './types'
 import { Visit } from './visit'
-
-// Requests whose sign-in failed at any router. Redirecting them to sign-in would cause a loop.
-const failedSignIns = new WeakSet<Request>()
 
 type Route = (visit: Visit) => Promise<void>
 
@@ -85,7 +82,7 @@ export function createRouter(parts: RouterParts, protocol: Protocol): BrowserSig
 
   return {
     router(req, res, next) {
-      if (settings.tracksSignIns) notePassing(req, parts)
+      if (settings.tracksSignIns) stateOf(req).routers.push(parts)
       const route = routes.get(`${req.method} ${strippedPrefix}${req.baseUrl}${req.path}`)
       if (!route) {
         next()
@@ -95,7 +92,7 @@ export function createRouter(parts: RouterParts, protocol: Protocol): BrowserSig
       route(visit)
         .catch((error: unknown) => {
           if (!(error instanceof ScopedTokenError)) throw asError(error)
-          failedSignIns.add(req)
+          stateOf(req).hasFailedSignIn = true
           handleFailure(visit, route, error, next)
         })
         .catch(next)
@@ -103,9 +100,9 @@ export function createRouter(parts: RouterParts, protocol: Protocol): BrowserSig
 
     redirectToSignIn(error: unknown, req, res, next) {
       const visit = new Visit(req, res, settings)
-      const isFailedSignIn = failedSignIns.has(req) || routes.get(`${req.method} ${visit.publicPath}`)
+      const isFailedSignIn = stateOf(req).hasFailedSignIn ?? routes.get(`${req.method} ${visit.publicPath}`)
       if (!(error instanceof ScopedTokenError) || error.status !== 401 || isFailedSignIn) next(error)
-      else respondToUnauthorized(visit, error, next, link.failWithError)
+      else respondToUnauthorized(visit, error, next, link.failWithError).catch(next)
     },
 
     async signIn(req, federated) {
@@ -113,11 +110,13 @@ export function createRouter(parts: RouterParts, protocol: Protocol): BrowserSig
       if (req.res?.headersSent === false) noteSignIn(new Visit(req, req.res, settings))
     },
 
+    signOut: (req) => signOut(req, parts),
+
     async session(req) {
-      const signIn = currentSignIn(req, sessionKey)
-      const endsAt = signIn ? await endOf(req, signIn) : 0
+      const signIn = currentSignIn(req, parts)
+      const endsAt = (await signIn?.expiry()) ?? 0
       if (endsAt <= Date.now()) return null
-      const user = signIn?.user
+      const user = signIn?.stored.user
       return { user: user ? { ...user, domain: { ...user.domain } } : null, expires_at: isoTime(endsAt) }
     },
   }

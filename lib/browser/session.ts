@@ -1,11 +1,11 @@
 /** Access to express-session's part of a request. */
 
-import type { Request, Response } from 'express'
+import type { CookieOptions, Request, Response } from 'express'
 import { invalidOption, isRecord, type Fields } from '../util/checks'
 import { call, dated, readDated, RecordStore, type Dated, type Done, type SessionStore } from './store'
 
 interface Session extends Fields {
-  cookie?: { secure?: unknown; sameSite?: unknown; path?: string; domain?: string }
+  cookie?: { secure?: unknown; sameSite?: unknown; path?: string; domain?: string; partitioned?: boolean }
   regenerate(done: Done): void
   save(done: Done): void
   destroy(done: Done): void
@@ -34,7 +34,7 @@ export function sessionData(req: Request): Fields {
 }
 
 /** Sets fields of the session and saves it at once, without waiting for the response. */
-export async function saveInSession(req: Request, fields: Fields): Promise<void> {
+async function saveInSession(req: Request, fields: Fields): Promise<void> {
   const session = Object.assign(partsOf(req).session, fields)
   await call((done) => session.save(done))
 }
@@ -52,39 +52,45 @@ export function removeFromSession(req: Request, key: string): void {
 }
 
 /**
- * Changes one field of the session as the store has it now. This is for a request that has waited: saving its own
- * copy of the session would undo what other requests have saved in the meantime.
+ * Changes the session as the store has it now, if `change` returns true. Changing the request's own copy would make
+ * express-session save all of that copy, which would undo what other requests have saved since it was loaded.
  */
-export async function updateStoredSession(
-  req: Request,
-  key: string,
-  update: (value: unknown) => unknown,
-): Promise<void> {
+export async function changeStoredSession(req: Request, change: (data: Fields) => boolean): Promise<void> {
   const { session, store } = partsOf(req)
   const id = String(session.id)
   const stored = await call((done) => store.get(id, done))
-  if (isRecord(stored)) await call((done) => store.set(id, { ...stored, [key]: update(stored[key]) }, done))
+  if (isRecord(stored) && change(stored)) await call((done) => store.set(id, stored, done))
+}
+
+/** Makes the same change to the request's own copy, but only if the request saves that copy anyway. */
+export function changeBeforeSave(req: Request, change: (data: Fields) => boolean): void {
+  const { session } = partsOf(req)
+  const save = session.save.bind(session)
+  session.save = (done) => {
+    change(session)
+    save(done)
+  }
 }
 
 /** Replaces the session with one that holds `data`. It has a new id, so nobody who knew the old id is signed in. */
-export async function regenerateSession(req: Request, data: Fields): Promise<void> {
+export async function regenerateSession(req: Request, data?: Fields): Promise<void> {
   await call((done) => partsOf(req).session.regenerate(done))
-  await saveInSession(req, data)
+  if (data) await saveInSession(req, data)
 }
 
-/** If the store fails to destroy the session, the browser's cookie is cleared, so that it cannot return to it. */
+/**
+ * Also clears the browser's cookie. The browser then cannot return to a session that the store failed to destroy, and
+ * Chromium drops the signed-in pages from its back/forward cache.
+ */
 export async function destroySession(req: Request, res: Response): Promise<void> {
   const { session } = partsOf(req)
-  try {
-    await call((done) => session.destroy(done))
-  } catch (error) {
-    // The cookie's name is the app's choice, but its value always starts with the session id.
-    const value = `=${encodeURIComponent(`s:${String(session.id)}.`)}`
-    const pair = (req.headers.cookie ?? '').split(';').find((cookie) => cookie.includes(value))
-    const { path, domain, secure } = session.cookie ?? {}
-    if (pair) res.clearCookie(pair.slice(0, pair.indexOf('=')).trim(), { path, domain, secure: !!secure })
-    throw error
-  }
+  // The cookie's name is the app's choice, but its value always starts with the session id.
+  const value = `=${encodeURIComponent(`s:${String(session.id)}.`)}`
+  const pair = (req.headers.cookie ?? '').split(';').find((cookie) => cookie.includes(value))
+  const { path, domain, secure, sameSite, partitioned } = session.cookie ?? {}
+  const options = { path, domain, secure: !!secure, sameSite, partitioned } as CookieOptions
+  if (pair) res.clearCookie(pair.slice(0, pair.indexOf('=')).trim(), options)
+  await call((done) => session.destroy(done))
 }
 
 /**

@@ -7,11 +7,11 @@ import type { EventUser } from '../model/user'
 import { invalidOption, isText, type Fields } from '../util/checks'
 import { parseTime } from '../util/time'
 import { findHandover, leaveHandover } from './handover'
-import { endSignIn } from './logout'
-import { LogoutSteps } from './logout-steps'
-import { endOf, signInsOf, type OwnedSignIn, type RouterParts } from './registry'
+import { signInsOf, type RouterParts } from './registry'
+import { Revocations } from './revocations'
 import { regenerateSession, sessionData } from './session'
-import { retiredKey, unexpired, type StoredSignIn } from './stored-sign-in'
+import type { SignIn } from './sign-in'
+import { retiredKey, worthRevoking, type StoredSignIn } from './stored-sign-in'
 
 // OTC's default name for federated users. Everyone who gets it has the same user id.
 const SHARED_USER_NAME = 'FederationUser'
@@ -45,12 +45,13 @@ export async function startSession(req: Request, router: RouterParts, login: New
   const existing = signInsOf(req, router)
   const replaced = existing.find(({ key }) => key === sessionKey)
   const keepsData = replaced
-    ? isSameUser(replaced.signIn, signIn)
+    ? isSameUser(replaced.stored, signIn)
     : await keepsDataOnFirstSignIn(req, router, existing)
-  const earlier = keepsData && replaced ? await takeOverTokens(req, replaced, token) : []
-  const surplus = earlier.splice(0, Math.max(0, earlier.length - MAX_EARLIER_TOKENS))
+  // The replaced sign-in's tokens are not revoked yet, because requests in other tabs may be using them.
+  const taken = keepsData && replaced ? worthRevoking(await replaced.tokens(), federated) : []
+  const earlier = taken.slice(-MAX_EARLIER_TOKENS)
   if (earlier.length > 0) signIn.earlier = earlier
-  const tracked = await track?.(earlier)
+  Object.assign(signIn, await track?.(earlier))
 
   let data = keepsData ? dataToKeep(req, sessionKey) : {}
   if (keepsData && replaced) await leaveHandover(req, sessionKey, { user, subject, data })
@@ -58,15 +59,15 @@ export async function startSession(req: Request, router: RouterParts, login: New
   if (handover && isSameUser(handover, signIn)) data = handover.data
 
   // No later logout could reach what leaves the session now, so it is logged out now.
-  const steps = new LogoutSteps(req)
-  steps.spare(token)
-  for (const old of surplus) steps.revoke(router.link, old.token)
-  if (!keepsData) for (const old of existing) endSignIn(req, old, steps)
-
-  // A failure to end an old sign-in is reported by its `logout` event, and must not stop the new one.
-  await regenerateSession(req, { ...data, [sessionKey]: { ...signIn, ...tracked } }).finally(() =>
-    steps.finish(),
-  )
+  const revocations = new Revocations(req, [federated, ...earlier])
+  const endings = keepsData
+    ? replaced
+      ? [replaced.replace(revocations, signIn)]
+      : []
+    : existing.map((old) => old.end(revocations))
+  // A failure to end an old sign-in must not stop the new one.
+  const ending = Promise.allSettled(endings).then(() => revocations.finish())
+  await regenerateSession(req, { ...data, [sessionKey]: signIn }).finally(() => ending)
   router.link.reportSignIn(user)
 }
 
@@ -88,28 +89,11 @@ function isSameUser(old: Pick<StoredSignIn, 'user' | 'subject'>, next: StoredSig
  * Users of different clouds cannot be compared. If the session is still signed in at another cloud, its data is
  * already open to whoever uses this browser, so it stays. If that sign-in has ended, its user may have left.
  */
-async function keepsDataOnFirstSignIn(
-  req: Request,
-  router: RouterParts,
-  others: OwnedSignIn[],
-): Promise<boolean> {
+async function keepsDataOnFirstSignIn(req: Request, router: RouterParts, others: SignIn[]): Promise<boolean> {
   if (others.length === 0) return router.settings.keepSessionInfo
   const current = others.filter(({ key }) => sessionData(req)[key] !== undefined)
-  const ends = await Promise.all(current.map(({ signIn }) => endOf(req, signIn)))
+  const ends = await Promise.all(current.map((signIn) => signIn.expiry()))
   return ends.some((time) => time > Date.now())
-}
-
-/** The replaced sign-in's tokens are not revoked yet, because requests in other tabs may be using them. */
-async function takeOverTokens(
-  req: Request,
-  { signIn, owner }: OwnedSignIn,
-  newToken: string,
-): Promise<FederatedToken[]> {
-  const { token, expires_at, earlier = [], recordId } = signIn
-  const renewed = recordId === undefined ? [] : ((await owner.tracker?.replace(req, recordId)) ?? [])
-  const byToken = new Map([...earlier, { token, expires_at }, ...renewed].map((it) => [it.token, it]))
-  byToken.delete(newToken)
-  return unexpired([...byToken.values()])
 }
 
 function dataToKeep(req: Request, key: string): Fields {

@@ -2,14 +2,16 @@ import { promisify } from 'node:util'
 import { SESSION_VERSION } from '../express/token-sources'
 import { digest } from '../model/token'
 import { isRecord, type Fields } from '../util/checks'
+import { Deadline } from '../util/deadline'
 
 export type Done = (error?: unknown, result?: unknown) => void
 
-/** The part of an express-session store that every store implements. */
+/** The part of an express-session store that the routers use. */
 export interface SessionStore {
   get(id: string, done: Done): void
   set(id: string, data: object, done: Done): void
   destroy(id: string, done: Done): void
+  touch?(id: string, data: object, done: Done): void
 }
 
 /** A stored record. `at` is when it was written. */
@@ -24,19 +26,34 @@ const refusesLongIds = new WeakSet<SessionStore>()
  * express-session saves a whole session at once, so one request could overwrite what another has written.
  */
 export class RecordStore {
-  constructor(private readonly store: SessionStore) {}
+  constructor(
+    private readonly store: SessionStore,
+    readonly timeoutMs = Infinity,
+  ) {}
 
+  /** Returns the same store with a time limit for each call. */
+  within(timeoutMs: number): RecordStore {
+    return new RecordStore(this.store, timeoutMs)
+  }
+
+  /** A failed write is tried once more, because Prisma's store fails the second of two simultaneous first writes. */
   save(name: string, fields: object, lifetimeMs: number): Promise<void> {
-    return this.#set(idOf(name), fields, lifetimeMs)
+    const write = (): Promise<void> => this.#write('set', idOf(name), fields, lifetimeMs)
+    return this.#inTime(write().catch(write))
+  }
+
+  /** Restarts a record's lifetime. It needs all of the record, because some stores do this by writing it. */
+  touch(name: string, fields: object, lifetimeMs: number): Promise<void> {
+    return this.#inTime(this.#write(this.store.touch ? 'touch' : 'set', idOf(name), fields, lifetimeMs))
   }
 
   /** Returns undefined for a record that is missing, of an unknown version, or older than `maxAgeMs`. */
   load(name: string, maxAgeMs = Infinity): Promise<Dated | undefined> {
-    return this.#get(idOf(name), maxAgeMs)
+    return this.#inTime(this.#get(idOf(name), maxAgeMs))
   }
 
   async delete(name: string): Promise<void> {
-    await call((done) => this.store.destroy(idOf(name), done))
+    await this.#inTime(call((done) => this.store.destroy(idOf(name), done)))
   }
 
   /**
@@ -46,7 +63,7 @@ export class RecordStore {
   async saveCompatible(name: string, fields: object, lifetimeMs: number): Promise<void> {
     await this.save(name, fields, lifetimeMs)
     if (refusesLongIds.has(this.store)) return
-    await this.#set(name, fields, lifetimeMs).catch(() => refusesLongIds.add(this.store))
+    await this.#write('set', name, fields, lifetimeMs).catch(() => refusesLongIds.add(this.store))
   }
 
   /** Like `load`, but also finds a record that an older instance saved. */
@@ -61,11 +78,15 @@ export class RecordStore {
     await Promise.all([this.delete(name), deletingCopy])
   }
 
-  async #set(id: string, fields: object, lifetimeMs: number): Promise<void> {
+  #inTime<T>(work: Promise<T>): Promise<T> {
+    return this.timeoutMs === Infinity ? work : new Deadline(this.timeoutMs, storeTimeout).race(work)
+  }
+
+  async #write(method: 'set' | 'touch', id: string, fields: object, lifetimeMs: number): Promise<void> {
     // Stores take a record's lifetime from its `cookie` field.
     const maxAge = Math.max(1000, Math.ceil(lifetimeMs))
     const cookie = { expires: new Date(Date.now() + maxAge), maxAge, originalMaxAge: maxAge }
-    await call((done) => this.store.set(id, { ...dated(fields), cookie }, done))
+    await call((done) => this.store[method]?.(id, { ...dated(fields), cookie }, done))
   }
 
   async #get(id: string, maxAgeMs: number): Promise<Dated | undefined> {
@@ -74,6 +95,18 @@ export class RecordStore {
     })
     return readDated(record, maxAgeMs)
   }
+}
+
+function storeTimeout(timeoutMs: number): Error {
+  return new Error(`passport-scoped-token: the session store did not respond within ${timeoutMs} ms`)
+}
+
+/** Drops the fields that are null or undefined, at any depth. connect-mongo can return null where undefined was stored. */
+export function withoutNulls<T>(value: T): T {
+  if (!isRecord(value)) return value
+  const copy: Fields = {}
+  for (const name in value) if (value[name] != null) copy[name] = withoutNulls(value[name])
+  return copy as T
 }
 
 /** 32 characters, like express-session's own ids. connect-session-sequelize has room for only 36. */
@@ -91,7 +124,7 @@ export function call(action: (done: Done) => void): Promise<unknown> {
 }
 
 export function dated(fields: object): Dated {
-  return { ...fields, version: SESSION_VERSION, at: Date.now() }
+  return { at: Date.now(), ...fields, version: SESSION_VERSION }
 }
 
 export function readDated(value: unknown, maxAgeMs: number): Dated | undefined {

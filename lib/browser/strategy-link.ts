@@ -6,6 +6,7 @@ import { ScopedTokenStrategy } from '../express/strategy'
 import { clientOf } from '../iam/call-context'
 import type { IssuerClient } from '../id-tokens/verifier'
 import { rethrowCopy, type ScopedTokenError } from '../model/errors'
+import { hashesOf } from '../model/token-hashes'
 import type { EventUser } from '../model/user'
 import { readToken } from '../model/token'
 import { invalidOption } from '../util/checks'
@@ -15,6 +16,8 @@ export interface StrategyLink {
   baseUrl: string
   allowInsecureHttp: boolean
   timeoutMs: number
+  maxConcurrentCalls: number
+  maxQueuedCalls: number
   /** One for each entry of `idTokens`. */
   issuers: readonly IssuerClient[]
   failWithError: boolean
@@ -28,6 +31,10 @@ export interface StrategyLink {
   revoke(req: Request, token: string): Promise<void>
   /** Denies an ID token, and the tokens that the app holds for it. It revokes nothing at the IAM. */
   deny(req: Request, token: string): Promise<void>
+  /** Whether the cache has an entry for the token, in this process or in Redis. */
+  isCached(token: string): Promise<boolean>
+  /** The strategy's `close` calls `finish`, and waits for it. */
+  beforeClose(finish: () => Promise<void> | void): void
   reportRefusal(error: ScopedTokenError): void
   reportSignIn(user: EventUser | undefined): void
 }
@@ -36,11 +43,13 @@ export function linkTo(strategy: unknown, caller: string): StrategyLink {
   if (!(strategy instanceof ScopedTokenStrategy))
     throw invalidOption(`the first argument of ${caller}`, 'a ScopedTokenStrategy')
   const state = strategy[STATE]
-  const { baseUrl, allowInsecureHttp, timeoutMs } = state.settings
+  const { baseUrl, allowInsecureHttp, timeoutMs, maxConcurrentCalls, maxQueuedCalls } = state.settings
   return {
     baseUrl,
     allowInsecureHttp,
     timeoutMs,
+    maxConcurrentCalls,
+    maxQueuedCalls,
     issuers: state.verifier.clients,
     failWithError: state.failWithError,
     confirm: (req, token, identityProvider) =>
@@ -49,6 +58,11 @@ export function linkTo(strategy: unknown, caller: string): StrategyLink {
     federateAgain: (req, idToken) => state.signIn.federate({ idToken }, clientOf(req)).catch(rethrowCopy),
     revoke: async (req, token) => state.logout.revoke(readToken(token), clientOf(req)).catch(rethrowCopy),
     deny: (req, token) => state.logout.deny(token, clientOf(req)).catch(rethrowCopy),
+    isCached: async (token) => {
+      const entries = state.cache.entriesOf(hashesOf(token).decoded)
+      return !(await entries[Symbol.asyncIterator]().next()).done
+    },
+    beforeClose: (finish) => void state.beforeClose.add(finish),
     reportRefusal: (error) => state.monitor.refused(error),
     reportSignIn: (user) => state.monitor.signIn(user),
   }

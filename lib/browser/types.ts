@@ -71,6 +71,25 @@ export interface BrowserSignIn {
    */
   signIn(req: Request, federated: FederatedToken): Promise<void>
   /**
+   * Ends the session's sign-ins as `POST …/logout` does, but sends no response and checks no origin. Call it in a
+   * logout route of your own, before Passport's `req.logout()`. The request is left with a new, empty session.
+   * It rejects if the session store or the IAM fails.
+   *
+   * @example
+   * ```ts
+   * import express from 'express'
+   * import type { OidcSignIn } from 'passport-scoped-token/oidc'
+   *
+   * declare const sso: OidcSignIn, checkCsrfToken: express.RequestHandler
+   *
+   * express().post('/goodbye', checkCsrfToken, async (req, res) => {
+   *   await sso.signOut(req)
+   *   res.redirect(303, '/')
+   * })
+   * ```
+   */
+  signOut(req: Request): Promise<void>
+  /**
    * Returns who is signed in, or null. It needs no scope and calls neither the IAM nor the provider, so it suits
    * a public page. Use it for display only: it does not notice a token that was revoked at the IAM.
    *

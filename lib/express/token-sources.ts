@@ -12,15 +12,25 @@ export const SESSION_KEY = 'scopedToken'
 /** @internal The version of everything that the sign-in routers keep in the session and its store. */
 export const SESSION_VERSION = 1
 
-type TrackedTokenReader = (req: Request, key: string, stored: Fields) => Promise<string> | undefined
-let readTrackedToken: TrackedTokenReader | undefined
+interface SignInReader {
+  /** Returns undefined for a sign-in of an unknown router. */
+  token(req: Request, key: string): Promise<string> | undefined
+  needsNewToken(req: Request): boolean
+}
+
+let signInReader: SignInReader | undefined
 
 /**
- * @internal Lets `oidcSignIn` supply the token of a sign-in that it can renew or end. The reader returns undefined
- * for a sign-in of an unknown router. The main entry point does not load the routers, so it cannot import them.
+ * @internal Lets `oidcSignIn` supply the token of a sign-in that it can renew or end. The main entry point does not
+ * load the routers, so it cannot import them.
  */
-export function setTrackedTokenReader(reader: TrackedTokenReader): void {
-  readTrackedToken = reader
+export function setSignInReader(reader: SignInReader): void {
+  signInReader = reader
+}
+
+/** @internal Whether the token from `fromSession` has expired while the request used it, and a renewal can replace it. */
+export function needsNewToken(req: Request): boolean {
+  return signInReader?.needsNewToken(req) ?? false
 }
 
 /**
@@ -106,7 +116,7 @@ export function fromSession(key: string = SESSION_KEY): TokenSource {
     if (!isRecord(stored)) return stored as string | undefined
     if ((stored.version ?? SESSION_VERSION) !== SESSION_VERSION)
       throw invalidToken('The session has an unknown format')
-    const tracked = stored.recordId === undefined ? undefined : readTrackedToken?.(req, key, stored)
+    const tracked = stored.recordId === undefined ? undefined : signInReader?.token(req, key)
     if (tracked) return tracked
     if ((parseTime(stored.expires_at) ?? 0) <= Date.now()) throw invalidToken('The sign-in has expired')
     return stored.token as string | undefined

@@ -10,9 +10,9 @@ const LIFETIME_WITHOUT_EXP_SECONDS = 600
 
 /** A verified logout token. */
 export interface LogoutToken {
-  /** The claim that selects the sign-ins to end: `sid` if the token has one, and otherwise `sub`. */
-  claim: 'sid' | 'sub'
-  value: string
+  /** The provider's session that has ended. Without it, all of the user's sessions have. */
+  sid: string | undefined
+  sub: string | undefined
   jti: string
   /** In seconds, by the provider's clock. */
   iat: number
@@ -36,9 +36,8 @@ export function parseLogoutClaims(claims: Fields, clockToleranceSeconds: number)
   if (exp === undefined && iat + LIFETIME_WITHOUT_EXP_SECONDS < now)
     throw invalid('has no "exp" claim, and is over ten minutes old')
 
-  const [claim, value] = sid === undefined ? (['sub', sub] as const) : (['sid', sid] as const)
-  if (!isText(value)) throw invalid('has no usable "sid" or "sub" claim')
-  return { claim, value, jti, iat }
+  if (!isText(sid === undefined ? sub : sid)) throw invalid('has no usable "sid" or "sub" claim')
+  return { sid: isText(sid) ? sid : undefined, sub: isText(sub) ? sub : undefined, jti, iat }
 }
 
 function invalid(problem: string): ScopedTokenError {

@@ -47,7 +47,7 @@ function startInstance(world, release) {
 
   const wait = (req, _res, next) =>
     req.headers['x-wait'] ? sleep(Number(req.headers['x-wait'])).then(next) : next()
-  const app = express().set('etag', false)
+  const app = express().set('etag', false).set('env', 'test')
   app.use(
     session({
       secret: 'test',

@@ -73,7 +73,7 @@ function createProvider(world) {
     if (DOCUMENTS[url]) return { status: 200, json: DOCUMENTS[url] }
     const form = new URLSearchParams(body)
     const signIn = byRefreshToken.get(form.get('refresh_token'))
-    if (!instance.isOld || !setup.isMixed) {
+    if (!instance.isOld) {
       // A call that was already on its way to the provider has a moment to arrive.
       const pausedMs = Date.now() - instance.throttledAt
       if (signIn && pausedMs > 1000 && pausedMs < RETRY_AFTER_SECONDS * 1000 && !faults.lastFault.store)
@@ -87,7 +87,7 @@ function createProvider(world) {
     const { fault, result } = await faults.run('provider', instance, url, () => respond(url, form, instance))
     instance.providerCalls.delete(socket)
     // A release that gives up on a slow response loses the token by its own fault.
-    const isLost = fault === 'lose' || (socket.destroyed && instance.isOld && setup.isMixed)
+    const isLost = fault === 'lose' || (socket.destroyed && instance.isOld)
     if (signIn && isLost) signIn.hasLostToken = true
     if (fault === 'fail') return { status: 503, json: {} }
     if (fault !== 'throttle') return result

@@ -8,19 +8,17 @@
 const path = require('node:path')
 const { runScript } = require('./script')
 
-function load(folder) {
+function load(folder, isOld) {
   const file = (name) => require(path.resolve(folder, name))
-  return {
-    ...file('dist'),
-    ...file('dist/browser/oidc'),
-    isOld: file('package.json').version === '0.3.0' && folder !== root,
-  }
+  return { ...file('dist'), ...file('dist/browser/oidc'), isOld }
 }
 
 const root = path.resolve(__dirname, '../..')
 
 async function main() {
-  const [release, oldRelease] = [process.argv[2] ?? root, process.argv[3]].map((it) => it && load(it))
+  const [release, oldRelease] = [process.argv[2] ?? root, process.argv[3]].map(
+    (it, index) => it && load(it, index === 1),
+  )
   // The library loads these on first use, which takes real time.
   await Promise.all([import('jose'), import('openid-client')])
   const [firstSeed, runs] = [

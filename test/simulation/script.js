@@ -119,7 +119,7 @@ async function runScript(seed, release, oldRelease) {
     const { status, text } = await call(instance, `${signIn.name} opens a page`, 'GET', '/page', headers)
     world.count(`responses with ${status}`)
     const isSignedOut = status === 401 || status === 303
-    const isExempt = instance.isOld && setup.isMixed
+    const isExempt = instance.isOld
     if (status === 200 && isCalmSince(startedAt)) signIn.activeAt = startedAt
     if (isSignedOut && !mayHaveEnded(signIn) && !isExempt) violate(1, 'a user was signed out without a cause')
     if (status === 200 && wasLoggedOut && !isExempt) violate(2, 'a user was admitted after a logout')
@@ -178,7 +178,7 @@ async function runScript(seed, release, oldRelease) {
   function replaceInstance(hasCrashed) {
     const index = between(0, instances.length - 1)
     const instance = instances[index]
-    if (instance.isOld && setup.isMixed) return
+    if (instance.isOld) return
     log(`${instance.name} ${hasCrashed ? 'crashes' : 'closes'}`)
     world.count(hasCrashed ? 'crashes' : 'closes')
     everyInstance.push((instances[index] = startInstance(world, release)))

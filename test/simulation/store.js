@@ -49,7 +49,7 @@ function createStore(world) {
         call('set', id, done, () => {
           // Prisma's store looks a record up and then creates it.
           if (setup.storeCreates && wasMissing && find(id)) return new Error()
-          if (!instance.isOld || !setup.isMixed) checkNote(id, JSON.parse(text), hasJustRead)
+          if (!instance.isOld) checkNote(id, JSON.parse(text), hasJustRead)
           world.trace(`${instance.name}: set ${id} ${text.replace(/"cookie":\{.*?\}|eyJ[\w.-]+/g, '')}`)
           rows.set(id, { text, until: endOf(data) })
         })

@@ -22,6 +22,20 @@ const SETTING_BY_CODE = new Map([
   ['unsupported_response_type', 'that the client may use the code flow'],
 ])
 
+const WHAT_TO_CHECK = {
+  'refresh token':
+    'The operator should allow this client refresh tokens at the provider, and check whether it needs offline_access in the option scope or a parameter in authorizationParams',
+  'ID token': 'The operator should have the provider send an ID token when a refresh token is used',
+}
+
+/** A refresh has failed in a way that leaves open whether the provider has used up the refresh token. */
+export class UnknownOutcome extends ScopedTokenError {}
+
+export function whyNotRenewable(missing: keyof typeof WHAT_TO_CHECK): ScopedTokenError {
+  const problem = `The sign-in cannot be renewed, because the identity provider sent no ${missing}`
+  return invalidToken(problem, WHAT_TO_CHECK[missing])
+}
+
 /** Translates OAuth's `error`, from a callback or the token endpoint. An unknown code is not repeated. */
 export function oauthError(value: unknown): ScopedTokenError {
   const code = typeof value === 'string' ? value : ''
@@ -45,9 +59,9 @@ export function oauthError(value: unknown): ScopedTokenError {
   })
 }
 
-export function statusError(status: number): ScopedTokenError {
+export function statusError(status: number, retryAfterMs: number): ScopedTokenError {
   const problem = `The identity provider answered HTTP ${status}`
-  if (isTemporaryStatus(status)) return unavailable(problem)
+  if (isTemporaryStatus(status)) return unavailable(problem, Math.max(1, Math.ceil(retryAfterMs / 1000)))
   return badResponse(problem, 'issuer, clientId, clientSecret and clientAuthMethod')
 }
 

@@ -19,6 +19,7 @@ export interface OidcSignInOptions extends RouterOptions {
   /**
    * How the secret is sent. Default: `'client_secret_post'` if the provider lists that method, and otherwise
    * `'client_secret_basic'`. Set it if the provider responds with `invalid_client` although the secret is right.
+   * Okta's clients use `'client_secret_basic'` by default.
    */
   clientAuthMethod?: 'client_secret_basic' | 'client_secret_post'
   /**

@@ -1,15 +1,20 @@
 import type { Request } from 'express'
 import type * as OpenId from 'openid-client'
+import { clientOf } from '../../iam/call-context'
+import { CallQueue } from '../../iam/call-queue'
+import { retryAfterMs } from '../../iam/error-body'
+import type { HttpResponse } from '../../iam/http'
 import { providerTimeout } from '../../id-tokens/discovery'
 import { PROVIDER } from '../../id-tokens/issuer-errors'
-import { badResponse, rethrowCopy } from '../../model/errors'
+import { badResponse, rethrowCopy, retryAfterOf, ScopedTokenError, unavailable } from '../../model/errors'
 import { digest } from '../../model/token'
 import { invalidOption, isRecord, isText, parseJsonObject, type Fields } from '../../util/checks'
 import { Deadline } from '../../util/deadline'
 import { isSafeUrl } from '../../util/url'
 import type { SecretLogin } from '../logins'
 import type { StrategyLink } from '../strategy-link'
-import { codeGrantError, oauthError, refreshGrantError, statusError } from './errors'
+import { Backoff } from './backoff'
+import { codeGrantError, oauthError, refreshGrantError, statusError, UnknownOutcome } from './errors'
 import type { OidcSettings } from './options'
 
 // A discovery document that cannot be used is fetched again after this time, as the operator may be fixing it.
@@ -21,10 +26,19 @@ interface Client {
   server: Fields
 }
 
+/** An ID token and some of its claims. */
+export interface Identity {
+  idToken: string
+  sub: string
+  sid: string | undefined
+  iat: number
+  exp: number
+}
+
 /** What this package uses of a response from the token endpoint. */
 export interface ProviderTokens {
-  /** The ID token and some of its claims. A renewal may come without one. */
-  identity: { idToken: string; sub: string; sid: string | undefined; iat: number } | undefined
+  /** A renewal may come without an ID token. */
+  identity: Identity | undefined
   refreshToken: string | undefined
   /** From Keycloak's `refresh_expires_in`. Undefined if the provider names no limit. */
   refreshLifetimeMs: number | undefined
@@ -32,8 +46,9 @@ export interface ProviderTokens {
 
 /** The OAuth calls to one provider. This is the only file that uses openid-client. */
 export class Provider {
+  readonly backoff = new Backoff()
+  readonly #queue: CallQueue
   readonly #redirectUri: string
-  #client: Client | undefined
   #maxDocumentAgeMs = Infinity
 
   constructor(
@@ -41,6 +56,14 @@ export class Provider {
     private readonly settings: OidcSettings,
   ) {
     this.#redirectUri = new URL(settings.callbackUrl).href
+    this.#queue = new CallQueue(link.maxConcurrentCalls, link.maxQueuedCalls)
+  }
+
+  /** Limits the calls that are open at once. The clients take turns, so a flood of logins cannot hold up renewals. */
+  async inTurn<T>(client: string, deadline: Deadline, work: () => Promise<T>): Promise<T> {
+    const slot = await this.#queue.enter({ priority: 'known', client, decodedHash: '', deadline })
+    if (!slot) throw unavailable('Too many sign-ins and renewals are waiting for their turn')
+    return work().finally(() => slot.release(undefined))
   }
 
   /** `begin` runs last, so that nothing is stored for a login that cannot start. */
@@ -65,7 +88,7 @@ export class Provider {
   }
 
   /** Redeems the code in a callback's query. */
-  async redeem(query: URLSearchParams, login: SecretLogin): Promise<ProviderTokens> {
+  async redeem(req: Request, query: URLSearchParams, login: SecretLogin): Promise<ProviderTokens> {
     const { openid, config, server } = await this.#connect()
     // RFC 9207: an error from another issuer says nothing about this login, so `iss` is checked first.
     const named = query.getAll('iss')
@@ -74,15 +97,32 @@ export class Provider {
       throw badResponse('The callback does not name the configured identity provider as its issuer', 'issuer')
     if (query.has('error')) throw oauthError(query.get('error'))
     const url = new URL(`${this.#redirectUri}?${query.toString()}`)
-    return parseTokens(
-      await openid.authorizationCodeGrant(config, url, proofsOf(login)).catch(codeGrantError),
-    )
+    const redeem = (): Promise<ProviderTokens> =>
+      openid.authorizationCodeGrant(config, url, proofsOf(login)).then(parseTokens, codeGrantError)
+    return this.inTurn(clientOf(req), this.#deadline(), redeem)
   }
 
-  /** openid-client checks the new ID token's issuer and audience. The caller must check its subject. */
-  async refresh(refreshToken: string): Promise<ProviderTokens> {
-    const { openid, config } = await this.#connect()
-    return parseTokens(await openid.refreshTokenGrant(config, refreshToken).catch(refreshGrantError))
+  /** Throws if a refresh cannot be sent now. The caller then knows that its refresh token is unused. */
+  async prepareRefresh(): Promise<void> {
+    await this.#connect()
+    this.backoff.takeTurn()
+  }
+
+  /** Call it inside `inTurn`. openid-client checks the new ID token's issuer and audience, but not its subject. */
+  async refresh(refreshToken: string, deadline: Deadline): Promise<ProviderTokens> {
+    let response = undefined as HttpResponse | undefined
+    const { openid, config } = await this.#connect(deadline, (received) => (response = received))
+    try {
+      const tokens = await openid.refreshTokenGrant(config, refreshToken).then(parseTokens, refreshGrantError)
+      this.backoff.succeeded()
+      return tokens
+    } catch (error) {
+      if (!(error instanceof ScopedTokenError) || error.status < 500) throw error
+      this.backoff.failed(digest(refreshToken), error, response ? retryAfterMs(response) : 0)
+      // A 502 or 504 comes from a gateway, which may have passed the request on.
+      if (response && ![200, 502, 504].includes(response.status)) throw error
+      throw new UnknownOutcome(error.code, error, retryAfterOf(error))
+    }
   }
 
   /** Does nothing if the provider has no revocation endpoint. */
@@ -90,7 +130,20 @@ export class Provider {
     const { openid, config, server } = await this.#connect()
     if (server.revocation_endpoint === undefined) return
     this.#checkEndpoint(server, 'revocation_endpoint', 'issuer')
-    await openid.tokenRevocation(config, refreshToken, { token_type_hint: 'refresh_token' })
+    await this.inTurn('revocations', this.#deadline(), async () => {
+      this.backoff.check()
+      await openid
+        .tokenRevocation(config, refreshToken, { token_type_hint: 'refresh_token' })
+        .catch(refreshGrantError)
+    })
+  }
+
+  /**
+   * Whether a revocation also removes the user's session at the provider, as Keycloak's does, for offline tokens too. A
+   * logout there would then find no session, and so would not reach an upstream provider.
+   */
+  async endsSessionOnRevocation(): Promise<boolean> {
+    return isKeycloak((await this.#connect()).server)
   }
 
   async logoutUrl(idTokenHint: string | undefined): Promise<string> {
@@ -102,33 +155,40 @@ export class Provider {
     }).href
   }
 
-  async #connect(): Promise<Client> {
+  /** @param deadline The limit for a POST. Default: the strategy's `timeoutMs`, from when the POST begins. */
+  async #connect(deadline?: Deadline, onResponse?: (response: HttpResponse) => void): Promise<Client> {
     const openid = await loadOpenIdClient()
-    const { discovery } = this.settings.issuerClient
-    const server = await discovery.document(this.#maxDocumentAgeMs).catch(rethrowCopy)
-    if (this.#client?.server === server) return this.#client
-
+    const { issuerClient, clientId } = this.settings
+    const server = await issuerClient.discovery.document(this.#maxDocumentAgeMs).catch(rethrowCopy)
     this.#maxDocumentAgeMs = UNUSABLE_DOCUMENT_MS
     this.#checkEndpoint(server, 'authorization_endpoint', 'issuer')
     this.#checkEndpoint(server, 'token_endpoint', 'issuer')
     this.#maxDocumentAgeMs = Infinity
-    return (this.#client = { openid, server, config: this.#configure(openid, server) })
-  }
 
-  #configure(openid: typeof OpenId, server: Fields): OpenId.Configuration {
     // openid-client's time checks are off, because `federate` checks the times with the strategy's tolerance.
     const client = { [openid.clockTolerance]: Number.MAX_SAFE_INTEGER }
     const auth = clientAuth(openid, server, this.settings)
-    const config = new openid.Configuration(
-      server as OpenId.ServerMetadata,
-      this.settings.clientId,
-      client,
-      auth,
-    )
+    const config = new openid.Configuration(server as OpenId.ServerMetadata, clientId, client, auth)
     // eslint-disable-next-line @typescript-eslint/no-deprecated -- #checkEndpoint applies our rule, which allows loopback.
     openid.allowInsecureRequests(config)
-    config[openid.customFetch] = (url, request) => this.#post(url, request)
-    return config
+    // The requests go through the issuer's agent. They have our deadline, so openid-client's own is ignored.
+    config[openid.customFetch] = async (url, { headers, body }) => {
+      const call = {
+        method: 'POST',
+        url,
+        headers,
+        body: (body as URLSearchParams).toString(),
+        server: PROVIDER,
+      } as const
+      const response = await issuerClient.transport.send(call, deadline ?? this.#deadline())
+      onResponse?.(response)
+      return asFetchResponse(response)
+    }
+    return { openid, config, server }
+  }
+
+  #deadline(): Deadline {
+    return new Deadline(this.link.timeoutMs, providerTimeout)
   }
 
   #checkEndpoint(server: Fields, name: string, setting: string): void {
@@ -136,19 +196,14 @@ export class Provider {
     if (!url || !isSafeUrl(url, this.link.allowInsecureHttp))
       throw badResponse(`The identity provider has no https ${name}`, setting)
   }
+}
 
-  /** Sends openid-client's requests through the issuer's agent, within the strategy's time limit. */
-  async #post(url: string, { headers, body }: OpenId.CustomFetchOptions): Promise<Response> {
-    const response = await this.settings.issuerClient.transport.send(
-      { method: 'POST', url, headers, body: (body as URLSearchParams).toString(), server: PROVIDER },
-      new Deadline(this.link.timeoutMs, providerTimeout),
-    )
-    const { status } = response
-    if (status === 200)
-      return new Response(response.body, { headers: { 'Content-Type': 'application/json' } })
-    const code = [400, 401, 403].includes(status) ? parseJsonObject(response.body)?.error : undefined
-    throw code ? oauthError(code) : statusError(status)
-  }
+/** Throws our own error for any status but 200, because openid-client's errors can hold the provider's text. */
+function asFetchResponse(response: HttpResponse): Response {
+  const { status, body } = response
+  if (status === 200) return new Response(body, { headers: { 'Content-Type': 'application/json' } })
+  const code = [400, 401, 403].includes(status) ? parseJsonObject(body)?.error : undefined
+  throw code ? oauthError(code) : statusError(status, retryAfterMs(response))
 }
 
 function parseTokens(
@@ -160,7 +215,8 @@ function parseTokens(
   // Keycloak sends 0 for an offline token, which does not expire when idle.
   const seconds = Number(lifetime)
   return {
-    identity: idToken && claims ? { idToken, sub: claims.sub, sid, iat: claims.iat } : undefined,
+    identity:
+      idToken && claims ? { idToken, sub: claims.sub, sid, iat: claims.iat, exp: claims.exp } : undefined,
     refreshToken,
     refreshLifetimeMs: seconds > 0 && Number.isFinite(seconds) ? seconds * 1000 : undefined,
   }
@@ -170,9 +226,13 @@ function parseTokens(
  * Most providers issue a refresh token only for the scope `offline_access`. Keycloak issues one anyway, and with
  * that scope it would outlive the user's session at Keycloak. A provider that does not list the scope may reject it.
  */
-function needsOfflineAccess({ token_endpoint: endpoint, scopes_supported: scopes }: Fields): boolean {
-  if (String(endpoint).endsWith('/protocol/openid-connect/token')) return false
-  return !Array.isArray(scopes) || scopes.includes('offline_access')
+function needsOfflineAccess(server: Fields): boolean {
+  const { scopes_supported: scopes } = server
+  return !isKeycloak(server) && (!Array.isArray(scopes) || scopes.includes('offline_access'))
+}
+
+function isKeycloak({ token_endpoint: endpoint }: Fields): boolean {
+  return String(endpoint).endsWith('/protocol/openid-connect/token')
 }
 
 /** Derives a login's state, nonce and PKCE verifier from its secret, which only the browser's cookie holds. */

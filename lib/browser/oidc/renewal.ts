@@ -1,128 +1,251 @@
+import { randomUUID } from 'node:crypto'
 import type { Request } from 'express'
+import { ownerOf, type FederatedToken } from '../../core/sign-in'
 import { providerTimeout } from '../../id-tokens/discovery'
-import { invalidToken, ScopedTokenError } from '../../model/errors'
+import { invalidToken, isRefusal, retryAfterOf, ScopedTokenError, unavailable } from '../../model/errors'
 import { Deadline } from '../../util/deadline'
 import { trace } from '../../util/trace'
 import { problemOf } from '../failure'
-import type { RecordStore } from '../store'
-import { unexpired } from '../stored-sign-in'
-import type { StrategyLink } from '../strategy-link'
-import { pauseBeforeRetry, tryWithLock } from './lock'
-import type { Provider } from './provider'
-import { federateTimeFor, isRenewalDue, needsNewToken, refreshTimesFor } from './schedule'
-import { endMarkOf, loadSignIn, saveSignIn, type EndedSignIn, type SignInRecord } from './sign-in-record'
+import { Revocations } from '../revocations'
+import { worthRevoking } from '../stored-sign-in'
+import { endSignIn } from './ending'
+import { UnknownOutcome } from './errors'
+import { pauseAfter, type Lock } from './lock'
+import type { Identity } from './provider'
+import { federateTimeFor, isRenewalDue, keptIdTokenOf, lastChanceOf, refreshTimesFor } from './schedule'
+import {
+  jobMsFor,
+  type Attempt,
+  type LiveSignIn,
+  type SignInRecord,
+  type SignInState,
+  type Tokens,
+} from './sign-in-record'
+import type { Tracker } from './tracker'
 
-type Outcome = SignInRecord | EndedSignIn
+const CLOCK_SKEW_MS = 5000
 
-/** What a renewal needs of the tracker. */
-interface Hooks {
-  /** Ends the sign-in, and revokes the tokens of `record`. */
-  end(req: Request, store: RecordStore, id: string, why: string, record: SignInRecord): Promise<void>
-  warnOfMissingIdToken(): void
-}
-
-/** One renewal in progress. `record` is its latest state, which the store may not have yet. */
-interface Job {
-  req: Request
-  store: RecordStore
-  id: string
-  record: SignInRecord
+const DELAYS = {
+  store: 'the session store is slow or failing',
+  queue: 'too many other renewals are waiting',
+  lock: 'another instance of this app is still renewing it',
+  provider: 'the identity provider did not respond',
+  iam: 'the identity service did not respond',
 }
 
 /**
- * Renews sign-ins. Providers rotate refresh tokens and end the grant if one is used twice, so all requests of one
- * process share a renewal, and instances take a lock in the session store.
+ * One renewal of one sign-in. It is a background job, so it goes on when the requests that wait for it give up. It
+ * keeps the five rules of docs/internals/renewal.md.
  */
 export class Renewal {
-  readonly #running = new Map<string, Promise<Outcome>>()
-  readonly #leaseMs: number
+  readonly result: Promise<SignInState>
+  #waitsFor: keyof typeof DELAYS = 'store'
+  /** What this job has got from the provider and the IAM. It revokes these if the sign-in turns out to have ended. */
+  readonly #received: Tokens = { tokens: [] }
+  readonly #owner = randomUUID()
+  readonly #jobMs: number
+  #lock: Lock
 
+  /** @param userId The IAM's id for the user who logged in. */
   constructor(
-    private readonly link: StrategyLink,
-    private readonly provider: Provider,
-    private readonly hooks: Hooks,
+    private readonly tracker: Tracker,
+    private readonly req: Request,
+    private readonly record: SignInRecord,
+    private readonly userId: string | undefined,
   ) {
-    // Discovery, the refresh and the federation each have `timeoutMs`. The rest is for the store.
-    this.#leaseMs = 3 * link.timeoutMs + 5000
+    this.#jobMs = jobMsFor(tracker.link.timeoutMs)
+    this.#lock = tracker.lockOf(record)
+    this.result = this.#run()
   }
 
-  /** Returns the record after this instance or another has renewed it, or has tried to. */
-  renew(req: Request, store: RecordStore, id: string): Promise<Outcome> {
-    let running = this.#running.get(id)
-    if (!running) {
-      running = this.#renewOrWait(req, store, id).finally(() => this.#running.delete(id))
-      this.#running.set(id, running)
-    }
-    return running
+  /** The error for a request that cannot wait any longer. */
+  timeout(): ScopedTokenError {
+    return unavailable(`The sign-in could not be renewed in time, because ${DELAYS[this.#waitsFor]}`)
   }
 
-  async #renewOrWait(req: Request, store: RecordStore, id: string): Promise<Outcome> {
-    // Slightly longer than the lease, so that a waiting request can take over from an instance that crashed.
-    const deadline = new Deadline(this.#leaseMs + 1000, providerTimeout)
-    while (deadline.remainingMs > 0) {
-      const won = await tryWithLock(store, `renewal ${id}`, this.#leaseMs, async () => {
-        // Another instance may have renewed the sign-in since this request read the record.
-        const record = await loadSignIn(store, id)
-        return 'ended' in record || !isRenewalDue(record) ? record : this.#run({ req, store, id, record })
+  async #run(): Promise<SignInState> {
+    const { tracker, record } = this
+    const deadline = new Deadline(this.#jobMs, () => this.timeout())
+    for (let round = 0; ; round++) {
+      if (tracker.jobs.isClosing) throw unavailable('This app is shutting down')
+      const state = await this.#tryOnce(deadline).catch((error: unknown) => {
+        if (error instanceof ScopedTokenError || this.#waitsFor !== 'store') throw error
+        // The lock's holder could not extend it either, so the wait for its lease begins again.
+        this.#lock = tracker.lockOf(record)
       })
-      if (won) return won.result
-      await pauseBeforeRetry()
-      const record = await loadSignIn(store, id)
-      if ('ended' in record || !isRenewalDue(record)) return record
+      if (state && 'ended' in state && (!state.unrevoked || this.#hasReceived)) {
+        const ending = endSignIn(tracker, record, state, new Revocations(this.req), {
+          received: this.#received,
+        })
+        await ending.catch(() => undefined)
+      }
+      if (state) return state
+      if (deadline.remainingMs === 0) throw deadline.error()
+      await pauseAfter(round)
     }
-    throw deadline.error()
   }
 
-  async #run(job: Job): Promise<Outcome> {
-    const { req, store, id } = job
-    let ended = await endMarkOf(store, id)
+  get #hasReceived(): boolean {
+    return this.#received.refreshToken !== undefined || this.#received.tokens.length > 0
+  }
+
+  /** Resolves to undefined if it has to be tried again. Only a job whose turn has come takes the lock. */
+  async #tryOnce(deadline: Deadline): Promise<SignInState | undefined> {
+    const { provider, jobs } = this.tracker
+    return this.#ifDue(async () => {
+      this.#waitsFor = 'queue'
+      return provider.inTurn('renewals', deadline, async () => {
+        this.#waitsFor = 'store'
+        if (jobs.isClosing) return undefined
+        if (!(await this.#lock.tryAcquire())) return void (this.#waitsFor = 'lock')
+        // Another instance may have renewed the sign-in since the first read.
+        return this.#ifDue((signIn) => this.#renew(signIn)).finally(() => jobs.add(this.#lock.release()))
+      })
+    })
+  }
+
+  async #ifDue(
+    work: (signIn: LiveSignIn) => Promise<SignInState | undefined>,
+  ): Promise<SignInState | undefined> {
+    this.#waitsFor = 'store'
+    const state = await this.record.loadChecked()
+    if ('ended' in state || !isRenewalDue(state)) return state
+    const { until = 0, failure } = (await this.record.loadAttempt(state.refreshToken)) ?? {}
+    if (until > Date.now()) {
+      if (failure) throw new ScopedTokenError(failure.code, failure, Math.ceil((until - Date.now()) / 1000))
+      return void (this.#waitsFor = 'lock')
+    }
+    if (keptIdTokenOf(state) === undefined) this.tracker.provider.backoff.check()
+    return work(state)
+  }
+
+  async #renew(signIn: LiveSignIn): Promise<SignInState | undefined> {
     try {
-      if (ended === undefined) await this.#getNewTokens(job)
+      const idToken = keptIdTokenOf(signIn)
+      // An ID token that was kept may have expired, so its refusal only means that a new one is needed.
+      const token = idToken && (await this.#federate(idToken, () => true))
+      return await (token ? this.#saveToken(token) : this.#refresh(signIn))
     } catch (error) {
       if (!(error instanceof ScopedTokenError)) throw error
       trace('a renewal failed: %s', error.message)
+      if (error.status < 500) return { ended: `The sign-in could not be renewed. ${problemOf(error)}` }
       const { code, problem, advice } = error
-      if (error.status >= 500)
-        job.record = { ...job.record, failure: { at: Date.now(), code, problem, advice } }
-      else ended = `The sign-in could not be renewed. ${problemOf(error)}`
+      const retryAt = Date.now() + 1000 * retryAfterOf(error)
+      const until = error instanceof UnknownOutcome ? Math.max(retryAt, lastChanceOf(signIn)) : retryAt
+      await this.#persist(() => this.#saveAttempt(signIn, { until, failure: { code, problem, advice } }))
+      throw error
     }
-
-    if (ended === undefined) {
-      await saveSignIn(store, id, job.record)
-      // A logout may have come during the renewal. It did not see the new tokens, and its record was overwritten.
-      ended = await endMarkOf(store, id)
-    }
-    if (ended === undefined) return job.record
-    await this.hooks.end(req, store, id, ended, job.record)
-    return { ended }
   }
 
-  async #getNewTokens(job: Job): Promise<void> {
-    const { req, store, id, record: old } = job
-    const { identity, refreshToken, refreshLifetimeMs } = await this.provider.refresh(old.refreshToken ?? '')
-    const schedule = { federateAt: old.schedule?.federateAt ?? 0, ...refreshTimesFor(refreshLifetimeMs) }
-    job.record = { ...old, refreshToken: refreshToken ?? old.refreshToken, schedule, failure: undefined }
-    if (!identity) {
-      this.hooks.warnOfMissingIdToken()
-      job.record = { ...job.record, schedule: undefined, missing: 'ID token' }
-      return
-    }
-    if (identity.sub !== old.sub) throw invalidToken('The renewed ID token is for another user')
-    if (!needsNewToken(job.record)) return
+  async #refresh(signIn: LiveSignIn): Promise<SignInState | undefined> {
+    const { provider } = this.tracker
+    const used = signIn.refreshToken ?? ''
+    this.#waitsFor = 'provider'
+    await provider.prepareRefresh()
+    const deadline = new Deadline(this.#jobMs, providerTimeout)
+    if (!(await this.#announceRefresh(signIn, deadline))) return undefined
+    this.#waitsFor = 'provider'
+    const { identity, refreshToken = used, refreshLifetimeMs } = await provider.refresh(used, deadline)
+    this.#received.refreshToken = refreshToken
+    if (!identity) this.tracker.warnOfMissing('ID token')
+    else if (identity.sub !== signIn.sub) throw invalidToken('The renewed ID token is for another user')
 
-    // The old refresh token is used up, so the new one is saved before this instance waits for the IAM. The save
-    // is skipped after a logout, because it would revive the sign-in until the IAM responds. If the store fails now,
-    // the save at the end of the renewal is a second attempt.
-    await endMarkOf(store, id)
-      .then((ended) => (ended === undefined ? saveSignIn(store, id, job.record) : undefined))
-      .catch(() => undefined)
-    const { token, expires_at } = await this.link.federateAgain(req, identity.idToken)
-    const current = { token, expires_at }
-    job.record = {
-      ...job.record,
+    const federateAt = signIn.schedule?.federateAt ?? 0
+    const toFederate = federateAt <= Date.now() ? identity : undefined
+    const schedule = identity && {
+      federateAt,
+      ...refreshTimesFor(refreshLifetimeMs),
+      idToken: toFederate?.idToken,
+    }
+    // The new refresh token is saved while the IAM is being asked, so that neither waits for the other.
+    const federating = toFederate && this.#federate(toFederate.idToken, hasExpiredSince(toFederate))
+    federating?.catch(() => undefined)
+    const state = await this.#save({ refreshToken, schedule, missing: identity ? undefined : 'ID token' })
+    if (refreshToken === used) await this.#persist(() => this.#saveAttempt(signIn, { until: 0 }))
+    if (!federating) return state
+    this.#waitsFor = 'iam'
+    const token = await federating
+    return token && this.#saveToken(token)
+  }
+
+  /**
+   * Writes down that the refresh token is being sent, and then confirms the lock. An instance that takes the lock over
+   * therefore either finds this attempt, or makes this function return false. So the token is never sent by both.
+   */
+  async #announceRefresh(signIn: LiveSignIn, deadline: Deadline): Promise<boolean> {
+    this.#waitsFor = 'store'
+    const until = Math.max(Date.now() + deadline.remainingMs + CLOCK_SKEW_MS, lastChanceOf(signIn))
+    const isMine = await this.#saveAttempt(signIn, { until })
+      .then(() => this.#lock.isMine())
+      .catch(() => false)
+    if (isMine && deadline.remainingMs > this.#jobMs / 2) return true
+    await this.#persist(async () => {
+      const attempt = await this.record.loadAttempt(signIn.refreshToken)
+      if (attempt?.owner === this.#owner) await this.#saveAttempt(signIn, { until: 0 })
+    })
+    return false
+  }
+
+  /** Resolves to undefined if the ID token is refused and `mayBeTooOld()` says that a new one could help. */
+  async #federate(idToken: string, mayBeTooOld: () => boolean): Promise<FederatedToken | undefined> {
+    this.#waitsFor = 'iam'
+    const federated = await this.tracker.link.federateAgain(this.req, idToken).catch((error: unknown) => {
+      if (!isRefusal(error) || !mayBeTooOld()) throw error
+    })
+    if (!federated) return undefined
+    const token = { token: federated.token, expires_at: federated.expires_at }
+    this.#received.tokens.push(token)
+    if (ownerOf(federated)?.id !== this.userId)
+      throw invalidToken('The identity service has mapped the renewed ID token to another user')
+    return token
+  }
+
+  #saveToken(current: FederatedToken): Promise<SignInState> {
+    return this.#save(({ earlier, current: old, schedule }) => ({
       current,
-      earlier: unexpired([...old.earlier, old.current]).filter((it) => it.token !== token),
-      schedule: { ...schedule, federateAt: federateTimeFor(current) },
+      earlier: worthRevoking([...earlier, old], current),
+      schedule: { ...schedule, federateAt: federateTimeFor(current), idToken: undefined },
+    }))
+  }
+
+  /** A logout that comes between the read and the write does not see the change, so the end mark is read again. */
+  #save(change: Partial<LiveSignIn> | ((stored: LiveSignIn) => Partial<LiveSignIn>)): Promise<SignInState> {
+    return this.#persist(async () => {
+      const stored = await this.record.loadChecked()
+      if ('ended' in stored) return stored
+      const changed = {
+        ...stored,
+        ...(typeof change === 'function' ? change(stored) : change),
+      }
+      await this.record.save(changed)
+      return (await this.record.loadEndMark()) ?? changed
+    })
+  }
+
+  #saveAttempt(signIn: LiveSignIn, attempt: Omit<Attempt, 'owner'>): Promise<void> {
+    const refreshToken = this.#received.refreshToken ?? signIn.refreshToken
+    return this.record.saveAttempt(refreshToken, { ...attempt, owner: this.#owner })
+  }
+
+  /** Repeats a step until the store accepts it, because this process may have the only copy of a refresh token. */
+  async #persist<T>(step: () => Promise<T>): Promise<T> {
+    this.#waitsFor = 'store'
+    const { jobs, settings } = this.tracker
+    let giveUpAt = performance.now() + settings.maxSessionMs
+    for (let round = 0; ; round++) {
+      try {
+        return await step()
+      } catch (error) {
+        if (jobs.isClosing) giveUpAt = Math.min(giveUpAt, performance.now() + this.#jobMs)
+        if (performance.now() >= giveUpAt) throw error
+        await pauseAfter(round)
+      }
     }
   }
+}
+
+/** An ID token that was valid when it arrived can expire on its way to a slow IAM. */
+function hasExpiredSince({ exp }: Identity): () => boolean {
+  const receivedAt = Date.now()
+  return () => receivedAt < exp * 1000 && exp * 1000 <= Date.now()
 }

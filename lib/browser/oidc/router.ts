@@ -9,7 +9,7 @@ import type { NewSignIn } from '../start-session'
 import { linkTo } from '../strategy-link'
 import type { BrowserSignIn } from '../types'
 import type { Visit } from '../visit'
-import { Backchannel } from './backchannel'
+import { backchannelLogout } from './backchannel'
 import { parseOidcOptions, type OidcSignInOptions } from './options'
 import { Provider } from './provider'
 import { Tracker } from './tracker'
@@ -45,8 +45,6 @@ export function oidcSignIn(strategy: ScopedTokenStrategy, options: OidcSignInOpt
   const settings = parseOidcOptions(options, link)
   const provider = new Provider(link, settings)
   const tracker = new Tracker(link, settings, provider)
-  const backchannel = settings.backchannelLogout ? new Backchannel(link, settings, tracker) : undefined
-  const parts = { link, settings, tracker }
 
   async function login(visit: Visit): Promise<void> {
     visit.res.redirect(303, await provider.loginUrl(visit.req, () => beginLogin(visit)))
@@ -61,33 +59,25 @@ export function oidcSignIn(strategy: ScopedTokenStrategy, options: OidcSignInOpt
       throw new StrayCallback()
     }
     // The login ends last, so that a user who reloads a slow callback still reaches the right page.
-    await finishLogin(visit, parts, begun, () => complete(visit, begun)).finally(() =>
+    await finishLogin(visit, tracker, begun, () => complete(visit, begun)).finally(() =>
       endLogin(visit, begun.id),
     )
     visit.res.redirect(303, visit.returnTo)
   }
 
   async function complete({ req, query }: Visit, begun: SecretLogin): Promise<NewSignIn> {
-    const tokens = await provider.redeem(query, begun)
+    const tokens = await provider.redeem(req, query, begun)
     const { identity } = tokens
     if (!identity) throw badResponse('The identity provider sent no ID token', 'the option scope')
-    const { idToken, sub, iat } = identity
+    const { idToken, sub } = identity
     const federated = await link.federate(req, idToken)
-
-    const track: NewSignIn['track'] = async (earlier) => {
-      const { recordId, endsAt, expires_at } = await tracker.create(
-        req,
-        { current: federated, earlier, sub },
-        tokens,
-      )
-      await backchannel?.register(req, identity, { recordId, endsAt, iat })
-      return { recordId, expires_at }
-    }
     return {
       federated,
       subject: digest(`${settings.issuerClient.issuer.issuer} ${sub}`),
       idToken: settings.idTokenHint ? idToken : undefined,
-      track: settings.tracksSignIns ? track : undefined,
+      track: settings.tracksSignIns
+        ? (earlier) => tracker.create(req, [federated, earlier], identity, tokens)
+        : undefined,
     }
   }
 
@@ -98,10 +88,10 @@ export function oidcSignIn(strategy: ScopedTokenStrategy, options: OidcSignInOpt
     return provider.logoutUrl(hint)
   }
 
-  return createRouter(parts, {
+  return createRouter(tracker, {
     login,
     callback,
-    backchannelLogout: backchannel && ((visit) => backchannel.handle(visit)),
+    backchannelLogout: settings.backchannelLogout ? (visit) => backchannelLogout(visit, tracker) : undefined,
     logoutUrl: settings.logoutAtProvider ? logoutUrl : undefined,
   })
 }

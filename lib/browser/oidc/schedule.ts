@@ -2,12 +2,14 @@
 
 import type { FederatedToken } from '../../core/sign-in'
 import { expiryOf } from '../stored-sign-in'
-import type { Schedule, SignInRecord } from './sign-in-record'
+import type { LiveSignIn, Schedule } from './sign-in-record'
 
 // A new IAM token is fetched in the last third of the old one's life, but no earlier than this before it expires.
 const MAX_LEAD_MS = 5 * 60_000
-// The least time between two attempts, whether the first failed or brought a token that is about to expire.
+// The least time between two renewals, in case the first brought a token that is about to expire.
 const PAUSE_MS = 1000
+// A token with less time left could expire while the request uses it, so the request waits for a due renewal.
+const LAST_MOMENT_MS = 2000
 
 export function federateTimeFor(token: FederatedToken): number {
   const [now, expiresAt] = [Date.now(), expiryOf(token)]
@@ -21,24 +23,39 @@ export function refreshTimesFor(lifetimeMs: number | undefined): Omit<Schedule, 
   return { refreshAt: now + Math.max(PAUSE_MS, lifetimeMs / 3), refreshTokenExpiresAt: now + lifetimeMs }
 }
 
-export function needsNewToken({ current, schedule, endsAt }: SignInRecord): boolean {
-  return schedule !== undefined && schedule.federateAt <= Date.now() && expiryOf(current) < endsAt
+export function isRenewalDue(signIn: LiveSignIn, at = Date.now()): boolean {
+  const { federateAt = Infinity, refreshAt = Infinity } = signIn.schedule ?? {}
+  if (Math.min(federateAt, refreshAt) > at) return false
+  return renewableUntil(signIn) > Date.now() && expiryOf(signIn.current) < signIn.endsAt
 }
 
-export function isRenewalDue(record: SignInRecord): boolean {
-  const { current, schedule, endsAt, failure } = record
-  const now = Date.now()
-  if (renewableUntil(record) <= now || expiryOf(current) >= endsAt) return false
-  if (failure && Math.abs(now - failure.at) < PAUSE_MS) return false
-  return needsNewToken(record) || (schedule?.refreshAt ?? Infinity) <= now
+/** The ID token of an earlier refresh, unless a new refresh is due to keep the refresh token from expiring. */
+export function keptIdTokenOf({ schedule }: LiveSignIn): string | undefined {
+  return (schedule?.refreshAt ?? Infinity) > Date.now() ? schedule?.idToken : undefined
+}
+
+/** From this time on, requests wait for a renewal. */
+export function lastMomentOf({ current }: LiveSignIn): number {
+  return expiryOf(current) - LAST_MOMENT_MS
+}
+
+/**
+ * When a refresh token may be sent again although the provider may have received it. A second use ends the grant, so
+ * it is risked only when the IAM token or the refresh token would soon be lost anyway.
+ */
+export function lastChanceOf(signIn: LiveSignIn): number {
+  return Math.min(
+    lastMomentOf(signIn),
+    (Date.now() + (signIn.schedule?.refreshTokenExpiresAt ?? Infinity)) / 2,
+  )
 }
 
 /** When the sign-in ends if no further request renews it. */
-export function idleEndOf(record: SignInRecord): number {
-  return Math.min(record.endsAt, Math.max(expiryOf(record.current), renewableUntil(record)))
+export function idleEndOf(signIn: LiveSignIn): number {
+  return Math.min(signIn.endsAt, Math.max(expiryOf(signIn.current), renewableUntil(signIn)))
 }
 
 /** Returns 0 for a sign-in that cannot be renewed. */
-export function renewableUntil({ schedule, endsAt }: SignInRecord): number {
+export function renewableUntil({ schedule, endsAt }: LiveSignIn): number {
   return schedule ? Math.min(endsAt, schedule.refreshTokenExpiresAt ?? Infinity) : 0
 }

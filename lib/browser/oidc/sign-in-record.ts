@@ -4,30 +4,31 @@
  */
 
 import type { FederatedToken } from '../../core/sign-in'
-import type { Reason } from '../../model/errors'
+import type { Explanation, Reason } from '../../model/errors'
+import { digest } from '../../model/token'
 import { isText } from '../../util/checks'
-import type { RecordStore } from '../store'
+import { withoutNulls, type RecordStore } from '../store'
 import { expiryOf } from '../stored-sign-in'
 
-// How long the reason for a sign-in's end is kept. It is also far longer than a renewal can take.
-const ENDED_KEPT_MS = 3_600_000
-
-export interface SignInRecord {
+export interface LiveSignIn {
+  /** When this version of the record was written. In the first version, it equals `createdAt`. */
+  at: number
+  createdAt?: number | undefined
   /** The unscoped token that requests use. */
   current: FederatedToken
-  /** Tokens that `current` replaced and that were still valid then. A logout revokes them too. */
+  /** Tokens that `current` replaced. A logout revokes them too. */
   earlier: FederatedToken[]
   /** When the sign-in ends at the latest. */
   endsAt: number
   /** The `sub` of the login's ID token. */
   sub: string
+  /** More claims of that ID token. Set if the sign-in is listed for back-channel logout. */
+  listed?: { iat: number; sid?: string | undefined } | undefined
   refreshToken?: string | undefined
   /** Undefined if the sign-in cannot be renewed. */
   schedule?: Schedule | undefined
   /** Why a sign-in cannot be renewed although `useRefreshTokens` is set. */
   missing?: 'refresh token' | 'ID token' | undefined
-  /** The last renewal, if it failed in a way that may pass. */
-  failure?: { at: number; code: Reason; problem: string; advice: string | undefined } | undefined
 }
 
 export interface Schedule {
@@ -36,61 +37,114 @@ export interface Schedule {
   /** From this time on, a request starts a refresh that only keeps the refresh token from expiring. */
   refreshAt?: number | undefined
   refreshTokenExpiresAt?: number | undefined
+  /** An ID token from a refresh, until the IAM has federated it. */
+  idToken?: string | undefined
 }
 
-/** What is left of a sign-in that has ended. */
-export interface EndedSignIn {
-  /** Why it ended, as the first sentence of a 401. */
+export interface Ending {
+  /** Why the sign-in ended, as the first sentence of a 401. */
   ended: string
+  /** The record id of the sign-in that replaced this one. */
+  successor?: string | undefined
 }
 
-export async function loadSignIn(store: RecordStore, id: string): Promise<SignInRecord | EndedSignIn> {
-  const stored = await store.load(recordName(id))
-  if (typeof stored?.endsAt === 'number') return stored as unknown as SignInRecord
-  return { ended: isText(stored?.ended) ? stored.ended : 'The sign-in has ended' }
+export interface Tokens {
+  tokens: FederatedToken[]
+  refreshToken?: string | undefined
 }
 
-export function saveSignIn(store: RecordStore, id: string, record: SignInRecord): Promise<void> {
-  // The record outlasts the sign-in while its token is valid, so that a logout can still revoke that token.
-  const keptUntil = Math.max(record.endsAt, expiryOf(record.current))
-  return store.save(recordName(id), record, keptUntil - Date.now())
+/** `unrevoked` is undefined if the end is not yet in the record itself. */
+export type EndedSignIn = Ending & { unrevoked?: Tokens }
+
+export type SignInState = LiveSignIn | EndedSignIn
+
+/** The latest attempt at a renewal. Without `failure`, its refresh token is on its way to the provider. */
+export interface Attempt {
+  owner: string
+  /** No other attempt may begin before this time. */
+  until: number
+  failure?: Explanation & { code: Reason }
 }
 
 /**
- * Ends a sign-in, and passes its record to `release` for the tokens in it. Each step runs even if another fails.
+ * Reads and writes one sign-in's records: the record itself, the end mark and the latest attempt at a renewal.
  *
- * A renewal that is under way would overwrite the ended record. So a separate mark is written before the record is
- * read, and a renewal reads that mark after it has written the record. So either this function finds the new
- * tokens in the record, or the renewal finds the mark and revokes them itself.
+ * A renewal can overwrite the record just after a logout has ended it. So a logout first writes the end mark, which
+ * no renewal touches, and nobody trusts a new version of the record before they have looked for that mark.
  */
-export async function endSignInRecord(
-  store: RecordStore,
-  id: string,
-  ended: string,
-  release: (record: SignInRecord) => void,
-): Promise<void> {
-  try {
-    await store.save(markName(id), { ended }, ENDED_KEPT_MS)
-  } finally {
-    try {
-      const record = await loadSignIn(store, id)
-      if (!('ended' in record)) release(record)
-    } finally {
-      await store.save(recordName(id), { ended }, ENDED_KEPT_MS)
-    }
+export class SignInRecord {
+  constructor(
+    readonly store: RecordStore,
+    readonly id: string,
+  ) {}
+
+  async load(): Promise<SignInState> {
+    const stored = withoutNulls(await this.store.load(`sign-in ${this.id}`))
+    if (typeof stored?.endsAt === 'number') return stored as unknown as LiveSignIn
+    const ended = isText(stored?.ended) ? stored.ended : 'The sign-in has ended'
+    return { unrevoked: { tokens: [] }, ...stored, ended }
+  }
+
+  /** Like `load`, but also looks for the end mark. */
+  async loadChecked(): Promise<SignInState> {
+    const state = await this.load()
+    return 'ended' in state ? state : ((await this.loadEndMark()) ?? state)
+  }
+
+  async loadEndMark(): Promise<Ending | undefined> {
+    const mark = await this.store.load(`ended ${this.id}`)
+    return (
+      mark && { ended: String(mark.ended), successor: isText(mark.successor) ? mark.successor : undefined }
+    )
+  }
+
+  create(signIn: LiveSignIn): Promise<void> {
+    return this.#write(`sign-in ${this.id}`, signIn, lifetimeOf(signIn))
+  }
+
+  /** Every write gets a new `at`, also one that the store has to repeat. */
+  save(signIn: LiveSignIn): Promise<void> {
+    return this.#write(`sign-in ${this.id}`, { ...signIn, at: undefined }, lifetimeOf(signIn))
+  }
+
+  /** Restarts the record's lifetime in a store that has a `ttl` of its own. */
+  touch(signIn: LiveSignIn): Promise<void> {
+    return this.store.touch(`sign-in ${this.id}`, { ...signIn, at: Date.now() }, lifetimeOf(signIn))
+  }
+
+  saveEndMark({ ended, successor }: Ending, keptMs: number): Promise<void> {
+    return this.#write(`ended ${this.id}`, { ended, successor }, keptMs)
+  }
+
+  saveEnded({ ended, successor }: Ending, unrevoked: Tokens, keptMs: number): Promise<void> {
+    return this.#write(`sign-in ${this.id}`, { ended, successor, unrevoked }, keptMs)
+  }
+
+  async loadAttempt(refreshToken = ''): Promise<Attempt | undefined> {
+    return withoutNulls(await this.store.load(this.#attemptName(refreshToken))) as Attempt | undefined
+  }
+
+  /** An attempt has a record of its own, so that a late write of it cannot bring back a used refresh token. */
+  saveAttempt(refreshToken = '', attempt: Attempt): Promise<void> {
+    return this.#write(this.#attemptName(refreshToken), attempt, attempt.until - Date.now())
+  }
+
+  #attemptName(refreshToken: string): string {
+    return `attempt ${this.id} ${digest(refreshToken)}`
+  }
+
+  /** A write that was given up could still land, and undo a later one. So these writes get much more time. */
+  #write(name: string, fields: object, lifetimeMs: number): Promise<void> {
+    return this.store.within(jobMsFor(this.store.timeoutMs)).save(name, withoutNulls(fields), lifetimeMs)
   }
 }
 
-/** Returns why the sign-in was ended, if `endSignInRecord` has begun to end it. */
-export async function endMarkOf(store: RecordStore, id: string): Promise<string | undefined> {
-  const mark = await store.load(markName(id))
-  return mark && String(mark.ended)
+/** How long a background job waits for a response that it cannot ask for twice. */
+export function jobMsFor(timeoutMs: number): number {
+  return Math.max(30_000, 2 * timeoutMs)
 }
 
-function recordName(id: string): string {
-  return `sign-in ${id}`
-}
-
-function markName(id: string): string {
-  return `ended ${id}`
+/** The record outlasts the sign-in while its token is valid, so that a logout can still revoke that token. */
+function lifetimeOf({ endsAt, current }: LiveSignIn): number {
+  return Math.max(endsAt, expiryOf(current)) - Date.now()
 }

@@ -1,190 +1,151 @@
 import { randomBytes } from 'node:crypto'
 import type { Request } from 'express'
 import type { FederatedToken } from '../../core/sign-in'
-import { invalidToken, ScopedTokenError, unavailable } from '../../model/errors'
-import { trace } from '../../util/trace'
-import { LogoutSteps } from '../logout-steps'
-import type { SignInTracker } from '../registry'
+import type { LogoutToken } from '../../id-tokens/logout-token'
+import { RetryableError } from '../failure'
+import type { RouterParts } from '../registry'
+import { Revocations } from '../revocations'
 import { recordsOf } from '../session'
 import type { RecordStore } from '../store'
-import { expiryOf, unexpired } from '../stored-sign-in'
+import { expiryOf, type StoredSignIn } from '../stored-sign-in'
 import type { StrategyLink } from '../strategy-link'
+import { endSignIn } from './ending'
+import { whyNotRenewable } from './errors'
+import { Jobs } from './jobs'
+import { Lock } from './lock'
 import type { OidcSettings } from './options'
-import type { Provider, ProviderTokens } from './provider'
+import type { Identity, Provider, ProviderTokens } from './provider'
 import { Renewal } from './renewal'
-import { federateTimeFor, idleEndOf, isRenewalDue, refreshTimesFor, renewableUntil } from './schedule'
-import { sessionCopyOf, updateCopy, updateCopyAfterWaiting } from './session-copy'
-import {
-  endSignInRecord,
-  loadSignIn,
-  saveSignIn,
-  type EndedSignIn,
-  type SignInRecord,
-} from './sign-in-record'
+import { federateTimeFor, refreshTimesFor } from './schedule'
+import { LOGGED_OUT, SignInIndex, type IndexEntry } from './sign-in-index'
+import { SignInRecord, type LiveSignIn } from './sign-in-record'
+import { sessionCopyOf, TrackedSignIn } from './tracked-sign-in'
+import { Upkeep } from './upkeep'
 
-// A token with less time left could expire while the request uses it, so the request waits for a due renewal.
-const LAST_MOMENT_MS = 2000
-// One request reads its record once. A long-lived request, such as an event stream, reads it again after this.
-const REREAD_MS = 1000
+// The longest lifetime that either cloud gives a token by default.
+const DAY_MS = 86_400_000
 
-const REPLACED = 'The user has signed in again'
-
-const WHAT_TO_CHECK = {
-  'refresh token':
-    'The operator should allow this client refresh tokens at the provider, and check whether it needs offline_access in the option scope or a parameter in authorizationParams',
-  'ID token': 'The operator should have the provider send an ID token when a refresh token is used',
-}
-
-type Missing = keyof typeof WHAT_TO_CHECK
-type Loaded = Promise<SignInRecord | EndedSignIn>
-
-/** Keeps a record in the store for each sign-in of one `oidcSignIn` router, and supplies the token from it. */
-export class Tracker implements SignInTracker {
-  readonly #renewal: Renewal
-  readonly #reads = new WeakMap<Request, { id: string; at: number; record: Loaded }>()
-  readonly #warned = new Set<Missing>()
+/** The state of one `oidcSignIn` router. It creates the records of sign-ins, and lists them for back-channel logout. */
+export class Tracker implements RouterParts {
+  readonly jobs = new Jobs()
+  readonly upkeep = new Upkeep(this)
+  /** The writes in progress that copy a renewed token into a session, by session id and field. */
+  readonly copying = new Map<string, Promise<void>>()
+  /** How long the end of a sign-in is remembered: as long as the sign-in could have lasted. */
+  readonly keptMs: number
+  readonly #renewals = new Map<string, Renewal>()
+  readonly #warned = new Set<string>()
 
   constructor(
-    private readonly link: StrategyLink,
-    private readonly settings: OidcSettings,
-    private readonly provider: Provider,
+    readonly link: StrategyLink,
+    readonly settings: OidcSettings,
+    readonly provider: Provider,
   ) {
-    this.#renewal = new Renewal(link, provider, {
-      end: (req, store, id, why, record) => this.#endAfterRenewal(req, store, id, why, record),
-      warnOfMissingIdToken: () => this.#warnOfMissing('ID token'),
-    })
+    this.keptMs = Math.max(DAY_MS, settings.maxSessionMs)
+    link.beforeClose(() => this.jobs.close())
   }
 
-  /** Stores the record of a new sign-in. */
+  open(req: Request, key: string, stored: StoredSignIn, recordId: string): TrackedSignIn {
+    return new TrackedSignIn(req, key, stored, this, new SignInRecord(this.#storeOf(req), recordId))
+  }
+
+  /** Stores the record of a new sign-in, and returns the fields that change in the session. */
   async create(
     req: Request,
-    tokens: Pick<SignInRecord, 'current' | 'earlier' | 'sub'>,
+    [current, earlier]: [FederatedToken, FederatedToken[]],
+    { sub, sid, iat }: Identity,
     { refreshToken, refreshLifetimeMs }: ProviderTokens,
-  ): Promise<{ recordId: string; endsAt: number; expires_at: string }> {
-    const { useRefreshTokens, maxSessionMs } = this.settings
-    const endsAt = useRefreshTokens ? Date.now() + maxSessionMs : expiryOf(tokens.current)
-    const record: SignInRecord = { ...tokens, endsAt }
+  ): Promise<Pick<StoredSignIn, 'recordId' | 'expires_at'>> {
+    const { useRefreshTokens, maxSessionMs, backchannelLogout } = this.settings
+    const at = Date.now()
+    const endsAt = useRefreshTokens ? at + maxSessionMs : expiryOf(current)
+    const signIn: LiveSignIn = { at, createdAt: at, current, earlier, endsAt, sub }
+    if (backchannelLogout) signIn.listed = { iat, sid }
     if (useRefreshTokens && refreshToken !== undefined) {
-      record.refreshToken = refreshToken
-      record.schedule = { federateAt: federateTimeFor(tokens.current), ...refreshTimesFor(refreshLifetimeMs) }
+      signIn.refreshToken = refreshToken
+      signIn.schedule = { federateAt: federateTimeFor(current), ...refreshTimesFor(refreshLifetimeMs) }
     } else if (useRefreshTokens) {
-      record.missing = 'refresh token'
-      this.#warnOfMissing(record.missing)
+      signIn.missing = 'refresh token'
+      this.warnOfMissing(signIn.missing)
     }
-    const recordId = randomBytes(16).toString('base64url')
-    await saveSignIn(recordsOf(req), recordId, record)
-    return { recordId, endsAt, expires_at: sessionCopyOf(record).expires_at }
+    const record = new SignInRecord(this.#storeOf(req), randomBytes(16).toString('base64url'))
+    await record.create(signIn)
+    const added = this.#listingsOf(record, signIn).map(([index, entry]) => this.#list(req, index, entry))
+    if ((await Promise.all(added)).includes(false))
+      throw new RetryableError('forbidden', { problem: LOGGED_OUT, advice: 'Sign in again' })
+    return { recordId: record.id, expires_at: sessionCopyOf(signIn).expires_at }
   }
 
-  async token(req: Request, key: string, id: string): Promise<string> {
-    const record = await this.#read(req, id)
-    if ('ended' in record) throw invalidToken(record.ended)
-    if (isRenewalDue(record)) {
-      const renewing = this.#renewal.renew(req, recordsOf(req), id)
-      if (expiryOf(record.current) - Date.now() < LAST_MOMENT_MS)
-        return this.#waitFor(renewing, req, key, id, record)
-      renewing.catch(() => trace('a renewal did not finish, because the session store failed or was locked'))
+  /** Joins the sign-in's renewal in this process, or starts one. */
+  renew(req: Request, record: SignInRecord, userId: string | undefined): Renewal {
+    let renewal = this.#renewals.get(record.id)
+    if (!renewal) {
+      this.#renewals.set(record.id, (renewal = new Renewal(this, req, record, userId)))
+      this.jobs.add(renewal.result.finally(() => this.#renewals.delete(record.id)))
     }
-    const token = usableToken(record)
-    await updateCopy(req, key, record)
-    return token
+    return renewal
   }
 
-  async #waitFor(
-    renewing: Loaded,
-    req: Request,
-    key: string,
-    id: string,
-    old: SignInRecord,
-  ): Promise<string> {
-    const record = await renewing.catch((error: unknown) => {
-      if (expiryOf(old.current) > Date.now()) return old
-      throw error
+  lockOf({ store, id }: SignInRecord): Lock {
+    return new Lock(store, `renewal ${id}`, 3 * this.link.timeoutMs + 5000)
+  }
+
+  /** Repairs the lists that have lost the sign-in. Resolves to true if one of them shows that it has logged out. */
+  async keepListed(req: Request, record: SignInRecord, signIn: LiveSignIn): Promise<boolean> {
+    const checks = this.#listingsOf(record, signIn).map(async ([index, entry]) => {
+      const status = await index.check(entry)
+      if (status === 'missing') this.jobs.add(this.#list(req, index, entry))
+      return status
     })
-    this.#reads.set(req, { id, at: Date.now(), record: Promise.resolve(record) })
-    if ('ended' in record) throw invalidToken(record.ended)
-    await updateCopyAfterWaiting(req, key, record)
-    return usableToken(record)
+    return (await Promise.all(checks)).includes('logged out')
   }
 
-  async expiry(req: Request, id: string): Promise<number> {
-    const record = await this.#read(req, id)
-    return 'ended' in record ? 0 : idleEndOf(record)
+  /** Fails only if the store does. A token that the IAM did not revoke is denied, and its `logout` event says so. */
+  async logOutByToken(req: Request, token: LogoutToken): Promise<void> {
+    const { sid, sub } = token
+    const store = this.#storeOf(req)
+    const indexes = [
+      sid === undefined ? [] : new SignInIndex(this, store, 'sid', sid),
+      // Some providers name a session in the logout token, but not in the ID token.
+      sub === undefined
+        ? []
+        : new SignInIndex(this, store, sid === undefined ? 'sub' : 'sub without sid', sub),
+    ].flat()
+    await Promise.all(indexes.map(async (index) => this.#end(req, await index.logOut(token), LOGGED_OUT)))
   }
 
-  logOut(req: Request, id: string, steps: LogoutSteps, why = 'The user has logged out'): void {
-    this.#reads.delete(req)
-    steps.add(
-      'store',
-      endSignInRecord(recordsOf(req), id, why, (record) => this.#revokeTokens(record, steps)),
-    )
-  }
-
-  async replace(req: Request, id: string): Promise<FederatedToken[]> {
-    let tokens: FederatedToken[] = []
-    // The refresh token is only dropped. Revoking it could end a grant that it shares with the new sign-in.
-    await endSignInRecord(
-      recordsOf(req),
-      id,
-      REPLACED,
-      ({ earlier, current }) => (tokens = [...earlier, current]),
-    )
-    return tokens
-  }
-
-  #read(req: Request, id: string): Loaded {
-    const known = this.#reads.get(req)
-    if (known?.id === id && Math.abs(Date.now() - known.at) < REREAD_MS) return known.record
-    const record = loadSignIn(recordsOf(req), id)
-    this.#reads.set(req, { id, at: Date.now(), record })
-    return record
-  }
-
-  async #endAfterRenewal(
-    req: Request,
-    store: RecordStore,
-    id: string,
-    why: string,
-    record: SignInRecord,
-  ): Promise<void> {
-    const steps = new LogoutSteps(req)
-    // A replaced sign-in's refresh token is not revoked, for the reason given in `replace`.
-    this.#revokeTokens(why === REPLACED ? { ...record, refreshToken: undefined } : record, steps)
-    steps.add(
-      'store',
-      endSignInRecord(store, id, why, () => undefined),
-    )
-    await steps.finish()
-  }
-
-  #revokeTokens({ current, earlier, refreshToken }: SignInRecord, steps: LogoutSteps): void {
-    for (const { token } of unexpired([current, ...earlier])) steps.revoke(this.link, token)
-    // Only this record had the refresh token, so nobody can use it even if the provider is not reached.
-    if (refreshToken !== undefined) steps.addOptional(this.provider.revoke(refreshToken))
-  }
-
-  #warnOfMissing(missing: Missing): void {
+  warnOfMissing(missing: NonNullable<LiveSignIn['missing']>): void {
     if (this.#warned.has(missing)) return
     this.#warned.add(missing)
-    process.emitWarning(`passport-scoped-token: ${whyNotRenewable(missing).message}`, {
-      code: 'SCOPED_TOKEN_RENEWAL',
-    })
+    const { message } = whyNotRenewable(missing)
+    process.emitWarning(`passport-scoped-token: ${message}`, { code: 'SCOPED_TOKEN_RENEWAL' })
   }
-}
 
-/** Returns the record's token, or throws the reason why there is none. */
-function usableToken(record: SignInRecord): string {
-  const { current, endsAt, missing, failure } = record
-  const now = Date.now()
-  if (endsAt <= now) throw invalidToken('The sign-in has expired')
-  if (expiryOf(current) > now) return current.token
-  if (missing) throw whyNotRenewable(missing)
-  if (renewableUntil(record) <= now) throw invalidToken('The sign-in has expired')
-  if (!failure) throw unavailable('The sign-in has not been renewed yet')
-  throw new ScopedTokenError(failure.code, failure)
-}
+  #listingsOf({ store, id }: SignInRecord, { listed, sub, endsAt }: LiveSignIn): [SignInIndex, IndexEntry][] {
+    if (!listed) return []
+    const { sid, iat } = listed
+    const bySession = new SignInIndex(this, store, sid === undefined ? 'sub without sid' : 'sid', sid ?? sub)
+    return [new SignInIndex(this, store, 'sub', sub), bySession].map((it) => [
+      it,
+      { recordId: id, endsAt, iat },
+    ])
+  }
 
-function whyNotRenewable(missing: Missing): ScopedTokenError {
-  const problem = `The sign-in cannot be renewed, because the identity provider sent no ${missing}`
-  return invalidToken(problem, WHAT_TO_CHECK[missing])
+  /** Resolves to false if the sign-in has logged out already. */
+  async #list(req: Request, index: SignInIndex, entry: IndexEntry): Promise<boolean> {
+    const toEnd = await index.add(entry)
+    const isLoggedOut = toEnd.includes(entry.recordId)
+    await this.#end(req, toEnd, isLoggedOut ? LOGGED_OUT : 'The user has too many newer sign-ins')
+    return !isLoggedOut
+  }
+
+  async #end(req: Request, recordIds: string[], ended: string): Promise<void> {
+    const [store, revocations] = [this.#storeOf(req), new Revocations(req)]
+    const records = [...new Set(recordIds)].map((id) => new SignInRecord(store, id))
+    await Promise.all(records.map((record) => endSignIn(this, record, { ended }, revocations)))
+  }
+
+  #storeOf(req: Request): RecordStore {
+    return recordsOf(req).within(this.link.timeoutMs)
+  }
 }
