@@ -1,7 +1,8 @@
-import { Router } from 'express'
-import { getScopedAuth, requireAnyRole, requireRole, type ScopedTokenStrategy } from 'passport-scoped-token'
+import { Router, type ErrorRequestHandler } from 'express'
+import { getScopedAuth, requireRole, type ScopedTokenStrategy } from 'passport-scoped-token'
 import type { Cloud } from './cloud'
-import { ComputeError, listServers } from './compute'
+import { listServers } from './compute'
+import { publicError } from './errors'
 
 export function apiRoutes(iam: ScopedTokenStrategy, { options, domainId, region }: Cloud): Router {
   const api = Router()
@@ -18,19 +19,17 @@ export function apiRoutes(iam: ScopedTokenStrategy, { options, domainId, region 
   })
 
   // A scope from the URL, whose scoped token is then used at another service.
-  api.get(
-    '/projects/:id/servers',
-    iam.requireScope((req) => ({ project: { id: req.params.id } })),
-    requireAnyRole(['member', 'te_admin']),
-    async (req, res) => {
-      const { user, authInfo } = getScopedAuth(req)
-      try {
-        res.json({ scope: user.scope, servers: (await listServers(authInfo, region)).servers })
-      } catch (error) {
-        if (!(error instanceof ComputeError)) throw error
-        res.status(502).json({ error: { code: 502, message: error.message } })
-      }
-    },
-  )
+  const inProject = iam.requireScope((req) => ({ project: { id: req.params.id } }))
+  api.get('/projects/:id/servers', inProject, async (req, res) => {
+    const { user, authInfo } = getScopedAuth(req)
+    res.json({ scope: user.scope, servers: await listServers(authInfo, region) })
+  })
   return api
+}
+
+/** Without an error handler, Express responds with a page of its own, which can hold a stack trace. */
+export const sendJsonError: ErrorRequestHandler = (error: unknown, _req, res, next) => {
+  const { status, message } = publicError(error)
+  if (res.headersSent) next(error)
+  else res.status(status).json({ error: { code: status, message } })
 }

@@ -1,4 +1,4 @@
-import type { ScopedTokenOptions } from 'passport-scoped-token'
+import type { ScopedAuth, ScopedTokenOptions } from 'passport-scoped-token'
 import { optionsFromEnvironment } from 'passport-scoped-token/config'
 
 /** Which cloud the app talks to, and how users sign in there. */
@@ -13,6 +13,8 @@ export interface Cloud {
   /** Keystone's id for the protocol of its WebSSO. */
   webSsoProtocol: string | undefined
   oidc: { issuer: string; clientId: string; clientSecret: string | undefined; protocol: string } | undefined
+  /** Only the demo can move a server. On a real cloud, the app checks the user's roles and changes nothing. */
+  moveServer?: (serverId: string, source: ScopedAuth, target: ScopedAuth) => void
 }
 
 export function cloudFromEnvironment(env: NodeJS.ProcessEnv): Cloud {

@@ -1,24 +1,22 @@
 /** A made-up cloud, for when no real one is configured. A real app needs nothing from this file. */
 
+import { randomUUID } from 'node:crypto'
 import { once } from 'node:events'
 import type { AddressInfo } from 'node:net'
 import express from 'express'
-import { getScopedAuth, ScopedTokenStrategy } from 'passport-scoped-token'
+import { getScopedAuth, requireRole, ScopedTokenStrategy, type ScopedAuth } from 'passport-scoped-token'
 import { startTestIam } from 'passport-scoped-token/testing'
 import type { Cloud } from './cloud'
-import type { Server } from './compute'
 
-const SERVERS_BY_PROJECT = new Map<string, Server[]>([
-  [
-    'shop',
-    [
-      { name: 'web-1', status: 'ACTIVE' },
-      { name: 'web-2', status: 'ACTIVE' },
-      { name: 'database', status: 'SHUTOFF' },
-    ],
-  ],
-  ['billing', [{ name: 'invoices', status: 'ACTIVE' }]],
-])
+const MIGRATION_MS = 5000
+
+const servers = [
+  { name: 'web-1', status: 'ACTIVE', project: 'shop' },
+  { name: 'web-2', status: 'ACTIVE', project: 'shop' },
+  { name: 'database', status: 'SHUTOFF', project: 'shop' },
+  { name: 'invoices', status: 'ACTIVE', project: 'billing' },
+  { name: 'preview', status: 'ACTIVE', project: 'staging' },
+].map((server) => ({ ...server, id: randomUUID(), movedAt: 0 }))
 
 /** Returns the cloud's settings, and a token of the user demo-member. */
 export async function startDemoCloud(appUrl: string): Promise<{ cloud: Cloud; token: string }> {
@@ -26,6 +24,7 @@ export async function startDemoCloud(appUrl: string): Promise<{ cloud: Cloud; to
   const acme = iam.addDomain('acme')
   const shop = iam.addProject('shop', acme)
   const billing = iam.addProject('billing', acme)
+  const staging = iam.addProject('staging', acme)
   iam.addService('compute', await startComputeService(iam.url, acme.id))
 
   const admins = iam.addGroup('admins', acme)
@@ -34,7 +33,9 @@ export async function startDemoCloud(appUrl: string): Promise<{ cloud: Cloud; to
   iam.grant(admins, acme, ['te_admin'])
   iam.grant(admins, shop, ['admin'])
   iam.grant(admins, billing, ['admin'])
+  iam.grant(admins, staging, ['admin'])
   iam.grant(staff, shop, ['member'])
+  iam.grant(staff, staging, ['member'])
   iam.grant(staff, billing, ['reader'])
   iam.grant(auditors, billing, ['reader'])
 
@@ -56,6 +57,7 @@ export async function startDemoCloud(appUrl: string): Promise<{ cloud: Cloud; to
       identityProvider,
       webSsoProtocol: 'saml',
       oidc: { issuer, clientId: audience, clientSecret: undefined, protocol },
+      moveServer,
     },
   }
 }
@@ -64,11 +66,28 @@ export async function startDemoCloud(appUrl: string): Promise<{ cloud: Cloud; to
 async function startComputeService(authUrl: string, domainId: string): Promise<string> {
   const iam = new ScopedTokenStrategy({ authUrl, allowedDomains: [domainId] })
   const server = express()
-    .get('/v2.1/servers/detail', iam.requireScope('from-token'), (req, res) => {
-      const { scope } = getScopedAuth(req).user
-      res.json({ servers: ('project' in scope && SERVERS_BY_PROJECT.get(scope.project.name)) || [] })
+    .get('/v2.1/servers/detail', iam.requireScope('from-token'), requireRole('reader'), (req, res) => {
+      const list = serversIn(getScopedAuth(req)).map(({ id, name, status, movedAt }) => ({
+        id,
+        name,
+        status: Date.now() < movedAt + MIGRATION_MS ? 'MIGRATING' : status,
+      }))
+      res.json({ servers: list })
     })
     .listen(0, '127.0.0.1')
   await once(server, 'listening')
   return `http://127.0.0.1:${(server.address() as AddressInfo).port}/v2.1`
+}
+
+function serversIn(auth: ScopedAuth): typeof servers {
+  return servers.filter(({ project }) => project === projectOf(auth))
+}
+
+function projectOf({ user: { scope } }: ScopedAuth): string {
+  return 'project' in scope ? scope.project.name : ''
+}
+
+function moveServer(serverId: string, source: ScopedAuth, target: ScopedAuth): void {
+  const server = serversIn(source).find(({ id }) => id === serverId)
+  if (server) Object.assign(server, { project: projectOf(target), movedAt: Date.now() })
 }

@@ -19,13 +19,14 @@ export function signInMethods(
   appUrl: string,
 ): SignInMethod[] {
   const methods: SignInMethod[] = []
+  const paths = { signInPath: '/', afterLogoutPath: '/?loggedOut' }
   if (webSsoProtocol) {
     const callbackUrl = `${appUrl}/auth/callback`
     methods.push({
       label: 'Sign in with WebSSO',
       detail: "For Keystone. It lasts as long as Keystone's token.",
       path: '/auth',
-      sso: webSso(iam, { identityProvider, protocol: webSsoProtocol, callbackUrl, signInPath: '/' }),
+      sso: webSso(iam, { identityProvider, protocol: webSsoProtocol, callbackUrl, ...paths }),
     })
   }
   if (oidc) {
@@ -39,7 +40,7 @@ export function signInMethods(
         clientId,
         clientSecret,
         callbackUrl: `${appUrl}/oidc/callback`,
-        signInPath: '/',
+        ...paths,
         useRefreshTokens: true,
         maxSessionSeconds: 8 * 3600,
       }),

@@ -2,9 +2,9 @@ import { launchChromium } from '../integration/rig/browser'
 import { onCleanup } from './harness'
 
 /** One Chromium for a test file. `open()` returns a page with no cookies. */
-export function useBrowser() {
+export function useBrowser(launchOptions?) {
   let browser
-  beforeAll(async () => void (browser = await launchChromium()))
+  beforeAll(async () => void (browser = await launchChromium(launchOptions)))
   afterAll(() => browser?.close())
   return async function open(options?) {
     const context = await browser.newContext(options)

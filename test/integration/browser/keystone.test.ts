@@ -32,23 +32,25 @@ async function signIn(way, settings) {
   await page.fill('#username', 'alice')
   await page.fill('#password', 'secret')
   await page.press('#password', 'Enter')
+  await page.getByRole('link', { name: 'Büro 東京 Project member reader' }).waitFor()
+  const scopeCount = await page.locator('.card').count()
   await follow(page, '<img src=x onerror=alert(1)>', 'Project <img src=x onerror=alert(1)>')
   expect(await page.locator('img').count()).toBe(0)
-  return page
+  return { page, scopeCount }
 }
 
-async function expectLogoutToRevoke(page) {
+async function expectLogoutToRevoke(page, scopeCount) {
   const revocations = async () =>
     (await keystoneClient(keystone.info).calls()).filter((it) => it === 'DELETE /v3/auth/tokens 204').length
   const before = await revocations()
   await follow(page, 'Log out', 'Sign in')
-  // The unscoped token and the project's.
-  expect((await revocations()) - before).toBe(2)
+  // The unscoped token and one for each scope on the dashboard.
+  expect((await revocations()) - before).toBe(1 + scopeCount)
 }
 
 test("a user signs in with SAML through Keystone's WebSSO", async () => {
   const identityProvider = keystone.info.samlIdentityProvider
-  const page = await signIn('Sign in with WebSSO', {
+  const { page, scopeCount } = await signIn('Sign in with WebSSO', {
     OS_IDENTITY_PROVIDER: identityProvider,
     WEBSSO_PROTOCOL: 'saml',
   })
@@ -58,7 +60,7 @@ test("a user signs in with SAML through Keystone's WebSSO", async () => {
     identity_provider: identityProvider,
     roles: ['member', 'reader'],
   })
-  await expectLogoutToRevoke(page)
+  await expectLogoutToRevoke(page, scopeCount)
 })
 
 test('a user logs in at a real OpenID Connect provider, and Keystone federates the ID token', async () => {
@@ -67,7 +69,7 @@ test('a user logs in at a real OpenID Connect provider, and Keystone federates t
     redirectUri: `http://localhost:${port}/oidc/callback`,
   })
   onCleanup(provider.stop)
-  const page = await signIn('Sign in with OpenID Connect', {
+  const { page, scopeCount } = await signIn('Sign in with OpenID Connect', {
     OS_IDENTITY_PROVIDER: 'ACME',
     OIDC_PROTOCOL: 'openid',
     OIDC_ISSUER: provider.issuer,
@@ -75,5 +77,5 @@ test('a user logs in at a real OpenID Connect provider, and Keystone federates t
     OIDC_CLIENT_SECRET: provider.clientSecret,
   })
   expect(await userOn(page)).toMatchObject({ name: 'alice', protocol: 'openid', roles: ['member', 'reader'] })
-  await expectLogoutToRevoke(page)
+  await expectLogoutToRevoke(page, scopeCount)
 })

@@ -22,9 +22,9 @@ function findChromium() {
   return found
 }
 
-/** A headless Playwright `Browser` that resolves only localhost and 127.0.0.1. */
-async function launchChromium() {
-  return chromium.launch({ executablePath: findChromium(), args: QUIET_FLAGS })
+/** A headless Playwright `Browser` that resolves only localhost and 127.0.0.1. `options` go to Playwright's `launch`. */
+async function launchChromium(options) {
+  return chromium.launch({ executablePath: findChromium(), args: QUIET_FLAGS, ...options })
 }
 
 module.exports = { launchChromium }
