@@ -4,6 +4,7 @@ const { once } = require('node:events')
 const http = require('node:http')
 const { ask } = require('./tools')
 
+const LOGINS_AT_ONCE = 20
 const agent = new http.Agent({ keepAlive: true })
 
 /** Starts browser-app.js. `forkOptions` can pin it to a core. */
@@ -47,12 +48,16 @@ async function signIn(origin) {
 
 /** Signs users in at an app, and has each open its route once. Returns their `Cookie` headers. */
 async function signInUsers({ origin }, count) {
-  const users = []
-  while (users.length < count) {
+  async function newUser() {
     const cookie = await signIn(origin)
     const { statusCode } = await get(`${origin}/servers`, cookie)
     if (statusCode !== 200) throw new Error(`A user who had signed in got ${statusCode}`)
-    users.push(cookie)
+    return cookie
+  }
+  const users = []
+  while (users.length < count) {
+    const length = Math.min(LOGINS_AT_ONCE, count - users.length)
+    users.push(...(await Promise.all(Array.from({ length }, newUser))))
   }
   if ((await get(`${origin}/servers`, '')).statusCode === 200) throw new Error('The route needs no sign-in')
   return users
