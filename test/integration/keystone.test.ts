@@ -92,7 +92,9 @@ describe("a token that is too long for Keystone's web server", () => {
     expect(Math.min(unscoped.length, scoped.length)).toBeGreaterThan(8190)
   }, 300_000)
 
-  const auth = (options?) => strategy({ authUrl: url, allowedDomains: [ids.domains.acme], ...options })
+  // Keystone reads each group for every call, which takes seconds on a loaded machine.
+  const auth = (options?) =>
+    strategy({ authUrl: url, allowedDomains: [ids.domains.acme], timeoutMs: 50_000, ...options })
 
   test("gets 401 on a 'from-token' route, with advice about its length", async () => {
     const response = await (await route(auth().requireScope('from-token')))(scoped)

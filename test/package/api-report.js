@@ -2,7 +2,7 @@
 const fs = require('node:fs')
 const os = require('node:os')
 const path = require('node:path')
-const { CompilerState, Extractor, ExtractorConfig } = require('@microsoft/api-extractor')
+const { CompilerState, ConsoleMessageId, Extractor, ExtractorConfig } = require('@microsoft/api-extractor')
 const { exports: entryPoints } = require('../../package.json')
 
 const root = path.resolve(__dirname, '../..')
@@ -45,7 +45,10 @@ const results = configs.map((config) =>
     compilerState,
     localBuild: shouldUpdate,
     printApiReportDiff: !shouldUpdate,
-    messageCallback: (message) => (message.handled = message.logLevel === 'info'),
+    // The tool's own advice names a temporary file, so only errors and the difference are shown.
+    messageCallback: (message) => {
+      message.handled = message.logLevel !== 'error' && message.messageId !== ConsoleMessageId.ApiReportDiff
+    },
   }),
 )
 fs.rmSync(reportTempFolder, { recursive: true })

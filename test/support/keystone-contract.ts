@@ -129,13 +129,18 @@ export function describeKeystoneContract(keystone) {
     /** Admits a new user with each kind of token. `outcomes()` asks again once the cache entries have run out. */
     async function admitUser(groups = ['staff'], name = `leaver${count++}`) {
       const { client, issuer } = keystone()
-      const iam = auth({ idTokens: [await issuer()], cache: { ttlSeconds: 10 }, allowLocalUsers: true })
+      const iam = auth({
+        idTokens: [await issuer()],
+        cache: { ttlSeconds: 60 },
+        allowLocalUsers: true,
+        timeoutMs: 30_000,
+      })
       const shop = project('acme/shop')
       const [idToken, unscoped] = [client.idToken(name, groups), await client.federatedToken(name, groups)]
       const scoped = await client.exchange(unscoped, shop)
       const onRoute = await route(iam.requireScope('from-token'))
       const outcomes = async () => {
-        clock.advance(11)
+        clock.advance(61)
         const response = await onRoute(scoped)
         return {
           idToken: await result(iam.exchange(idToken, shop)),
@@ -195,11 +200,19 @@ export function describeKeystoneContract(keystone) {
       expect([await leaver.outcomes(), await colleague.outcomes()]).toEqual([all(INVALID), all(ADMITTED)])
     })
 
+    test('with invalidateUser, the app notices that at once', async () => {
+      const { iam, id, name, idToken, disable } = await admitUser()
+      await excludeInMapping(name)
+      await disable()
+      await iam.invalidateUser(id)
+      expect(await result(iam.exchange(idToken, project('acme/shop')))).toBe(INVALID)
+    })
+
     test("removing the user's groups at the provider stops new ID tokens, but not an earlier one", async () => {
       const { iam, name, idToken, disable } = await admitUser()
       const ask = (token) => result(iam.exchange(token, project('acme/shop')))
       await disable()
-      clock.advance(11)
+      clock.advance(61)
       expect([await ask(keystone().client.idToken(name, ['guests'])), await ask(idToken)]).toEqual([
         DENIED,
         ADMITTED,
