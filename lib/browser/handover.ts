@@ -6,7 +6,7 @@
 
 import type { Request } from 'express'
 import type { Fields } from '../util/checks'
-import { lostSessionId, recordsOf, sessionData } from './session'
+import { lostSessionIds, recordsOf, sessionData } from './session'
 import type { StoredSignIn } from './stored-sign-in'
 
 const KEPT_MS = 30_000
@@ -25,9 +25,8 @@ export async function leaveHandover(req: Request, key: string, handover: Handove
 }
 
 export async function findHandover(req: Request, key: string): Promise<Handover | undefined> {
-  const id = lostSessionId(req)
-  if (id === undefined) return undefined
-  return (await recordsOf(req).load(recordName(key, id), KEPT_MS)) as Handover | undefined
+  const loads = lostSessionIds(req).map((id) => recordsOf(req).load(recordName(key, id), KEPT_MS))
+  return (await Promise.all(loads)).find(Boolean) as Handover | undefined
 }
 
 function recordName(key: string, sessionId: string): string {

@@ -122,8 +122,11 @@ export function hasSessionCookie(req: Request): boolean {
   return (req.headers.cookie ?? '').includes('=s%3A')
 }
 
-/** The id in the request's session cookie, if the store no longer has that session. Its signature is not checked. */
-export function lostSessionId(req: Request): string | undefined {
-  const id = /=s%3A([\w-]+)\./.exec(req.headers.cookie ?? '')?.[1]
-  return id === sessionData(req).id ? undefined : id
+/**
+ * The ids in the request's session cookies, if the store no longer has the request's session. Other apps on the host
+ * may have such cookies too. No signature is checked, and the number is limited because each costs a store call.
+ */
+export function lostSessionIds(req: Request): string[] {
+  const ids: string[] = req.headers.cookie?.match(/(?<==s%3A)[\w-]+(?=\.)/g) ?? []
+  return ids.includes(String(sessionData(req).id)) ? [] : ids.slice(0, 8)
 }
