@@ -5,6 +5,7 @@ import { refuse } from '../express/refuse'
 import { retryAfterOf, ScopedTokenError } from '../model/errors'
 import { sendPage, type Page } from './page'
 import { forgetRetries } from './retry'
+import type { StrategyLink } from './strategy-link'
 import type { Visit } from './visit'
 
 /**
@@ -47,17 +48,18 @@ export function explainFederation(error: ScopedTokenError): ScopedTokenError {
   )
 }
 
-/** Responds with a short page to a browser navigation, and with JSON to an API client. */
+/** Responds with a short page to a browser navigation, and with `onRefusal` or JSON to an API client. */
 export function showFailure(
   visit: Visit,
   error: ScopedTokenError,
   next: NextFunction,
-  failWithError: boolean,
+  { failWithError, onRefusal }: Pick<StrategyLink, 'failWithError' | 'onRefusal'>,
   heading: Pick<Page, 'title' | 'link'>,
 ): void {
   const { res } = visit
   if (!res.headersSent) forgetRetries(visit)
-  if (failWithError || !visit.isNavigation || res.headersSent) refuse(error, res, next, failWithError)
+  if (failWithError || !visit.isNavigation || res.headersSent)
+    refuse(error, res, next, failWithError, { onRefusal })
   else sendErrorPage(visit, error, { ...heading, text: error.message })
 }
 

@@ -19,6 +19,8 @@ export interface Login {
   id: string
   at: number
   returnTo: unknown
+  /** The `max_age` that the provider was asked for, in seconds. */
+  maxAge?: number | undefined
 }
 
 export interface SecretLogin extends Login {
@@ -26,13 +28,17 @@ export interface SecretLogin extends Login {
   secret: string
 }
 
-export async function beginLogin(visit: Visit): Promise<SecretLogin> {
+export async function beginLogin(visit: Visit, maxAge?: number): Promise<SecretLogin> {
   const secret = randomBytes(24).toString('base64url')
   const login = { id: idOf(visit, secret), at: Date.now(), returnTo: visit.returnTo, secret }
   const isSubresource = visit.purpose === 'part of a page'
   // A script may send the browser on to the provider, and the record then supplies the return address.
   if (!isSubresource || visit.isScript)
-    await recordsOf(visit.req).saveCompatible(recordName(login.id), { returnTo: login.returnTo }, KEPT_MS)
+    await recordsOf(visit.req).saveCompatible(
+      recordName(login.id),
+      { returnTo: login.returnTo, maxAge },
+      KEPT_MS,
+    )
   // Images and scripts make many requests at once, whose cookies would outgrow the header before any is dropped.
   if (isSubresource) return login
 
@@ -57,7 +63,8 @@ export async function loginsOf(visit: Visit): Promise<SecretLogin[]> {
 export async function findLogin({ req }: Visit, id: string): Promise<Login | undefined> {
   if (!/^[\w-]{43}$/.test(id)) return undefined
   const record = await recordsOf(req).loadCompatible(recordName(id), KEPT_MS)
-  return record && { id, at: record.at, returnTo: record.returnTo }
+  const maxAge = typeof record?.maxAge === 'number' ? record.maxAge : undefined
+  return record && { id, at: record.at, returnTo: record.returnTo, maxAge }
 }
 
 export function isLive({ at }: Login): boolean {

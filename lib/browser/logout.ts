@@ -3,15 +3,24 @@ import { asError } from '../express/refuse'
 import { ScopedTokenError } from '../model/errors'
 import { forbidden, withAdvice } from './failure'
 import { forgetLogins } from './logins'
+import { afterLogoutUrl } from './options'
 import { signInsOf, type RouterParts } from './registry'
 import { forgetRetries } from './retry'
 import { Revocations } from './revocations'
-import { destroySession, leaveSessionAlone, regenerateSession } from './session'
+import { destroySession, hasSessionCookie, leaveSessionAlone, regenerateSession } from './session'
 import type { SignIn } from './sign-in'
 import { Visit } from './visit'
 
-/** Returns the URL that ends the user's session at the provider. `idToken` is the sign-in's, if it was kept. */
-export type ProviderLogoutUrl = (req: Request, idToken: string | undefined) => Promise<string>
+/**
+ * Returns the URL that ends the user's session at the provider, or undefined if the provider would refuse the logout.
+ * `idToken` is the sign-in's, if it was kept.
+ */
+export type ProviderLogoutUrl = (req: Request, idToken: string | undefined) => Promise<string> | undefined
+
+const FROM_ANOTHER_SITE =
+  "The logout request came from another site. Log out from one of this app's own pages."
+const COOKIE_WITHHELD =
+  'The browser sent no session cookie with the logout, so you may still be signed in. The operator should check that each of appOrigins has the scheme and the domain of this app.'
 
 /** The logout route. It ends the whole session, and with it the sign-ins of all routers. */
 export async function logOut(
@@ -20,20 +29,24 @@ export async function logOut(
   providerUrl?: ProviderLogoutUrl,
 ): Promise<void> {
   const { req, res, settings } = visit
-  const { origin, 'sec-fetch-site': site } = req.headers
+  const { origin = '', 'sec-fetch-site': site } = req.headers
   // Under `Referrer-Policy: no-referrer`, the app's own forms send `Origin: null`.
-  if (origin !== settings.appOrigin && site !== 'same-origin') {
+  const isOwnOrigin = origin === settings.appOrigin || site === 'same-origin'
+  const isAllowed = isOwnOrigin || settings.appOrigins.includes(origin)
+  // Browsers withhold the session cookie from another site's POST. The logout would end nothing, yet report success.
+  if (!isAllowed || (!isOwnOrigin && site === 'cross-site' && !hasSessionCookie(req))) {
     leaveSessionAlone(req)
-    throw forbidden("The logout request came from another site. Log out from one of this app's own pages.")
+    throw forbidden(isAllowed ? COOKIE_WITHHELD : FROM_ANOTHER_SITE)
   }
   forgetRetries(visit)
   forgetLogins(visit)
 
   const signIns = signInsOf(req, router)
   const idToken = signIns.find((it) => it.router === router)?.stored.idToken
+  const findingUrl = providerUrl?.(req, idToken)
   const [ending, destination] = await Promise.allSettled([
-    endSession(req, signIns, () => destroySession(req, res), providerUrl !== undefined),
-    providerUrl?.(req, idToken),
+    endSession(req, signIns, () => destroySession(req, res), findingUrl !== undefined),
+    findingUrl,
   ])
 
   // A response that reports a failed step has this header too, so that the logout at the provider can go on.
@@ -44,8 +57,10 @@ export async function logOut(
   }
   if (destination.status === 'rejected') throw unfinished(destination.reason, STILL_AT_PROVIDER)
 
-  // A script cannot follow a redirect to another origin.
-  if (logoutUrl && visit.isScript) res.json({ logoutUrl })
+  // A script cannot follow a redirect to another origin. It gets JSON even if this one logout could do without.
+  const mayLeaveOrigin =
+    providerUrl !== undefined || !isOwnOrigin || !settings.afterLogoutPath.startsWith('/')
+  if (mayLeaveOrigin && visit.isScript) res.json({ logoutUrl: logoutUrl ?? afterLogoutUrl(settings) })
   else res.redirect(303, logoutUrl ?? settings.afterLogoutPath)
 }
 

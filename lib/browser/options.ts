@@ -1,6 +1,6 @@
 import { SESSION_KEY } from '../express/token-sources'
 import { digest } from '../model/token'
-import { flag, invalidOption, text, type Fields } from '../util/checks'
+import { flag, invalidOption, text, textList, type Fields } from '../util/checks'
 import { parseSafeUrl } from '../util/url'
 
 /** The options that `oidcSignIn` and `webSso` share. Write every path as the browser sees it. */
@@ -22,9 +22,16 @@ export interface RouterOptions {
   signInPath?: string
   /**
    * The local page that a logout ends on. Default: `/`, below `strippedPrefix`. Set it if that page needs a
-   * sign-in, because the provider's own session would sign the user straight back in.
+   * sign-in, because the provider's own session would sign the user straight back in. It may also be a URL on one
+   * of `appOrigins`.
    */
   afterLogoutPath?: string
+  /**
+   * More origins whose pages may log out, and that `returnTo` may name. Default: none. Set it if your front end is
+   * on a sibling origin, such as `https://app.example.com` beside `https://api.example.com`. The router sends no
+   * CORS headers.
+   */
+  appOrigins?: readonly string[]
   /**
    * The session field that holds the sign-in. Pass the same name to `fromSession`. Default: `'scopedToken'`.
    * Set it if the app signs in to several clouds, because each cloud needs its own.
@@ -43,6 +50,7 @@ export const ROUTER_OPTION_NAMES = [
   'strippedPrefix',
   'signInPath',
   'afterLogoutPath',
+  'appOrigins',
   'sessionKey',
   'keepSessionInfo',
 ] satisfies (keyof RouterOptions)[]
@@ -79,13 +87,16 @@ export function parseRouterOptions(given: Fields, allowInsecureHttp: boolean): R
   const signInPath = given.signInPath ?? `${basePath}/login`
   if (!isLocalPath(signInPath) || /[?#]/.test(signInPath))
     throw invalidOption('signInPath', 'a local path without a query')
-  const afterLogoutPath = given.afterLogoutPath ?? homePath
-  if (!isLocalPath(afterLogoutPath)) throw invalidOption('afterLogoutPath', 'a local path')
+  const appOrigins = parseAppOrigins(given.appOrigins, allowInsecureHttp)
+  const afterLogout = given.afterLogoutPath ?? homePath
+  const afterLogoutPath = addressOf(afterLogout, { appOrigin: callback.origin, appOrigins })
+  if (!afterLogoutPath) throw invalidOption('afterLogoutPath', 'a local path, or a URL on one of appOrigins')
   return {
     callbackUrl,
     strippedPrefix,
     signInPath,
     afterLogoutPath,
+    appOrigins,
     sessionKey: text(given.sessionKey ?? SESSION_KEY, 'sessionKey'),
     keepSessionInfo: flag(given.keepSessionInfo, 'keepSessionInfo'),
     id: digest(callback.href).slice(0, 12),
@@ -96,10 +107,51 @@ export function parseRouterOptions(given: Fields, allowInsecureHttp: boolean): R
   }
 }
 
+function parseAppOrigins(value: unknown = [], allowInsecureHttp: boolean): string[] {
+  if (Array.isArray(value) && value.length === 0) return []
+  const origins = parseOrigins(value, 'appOrigins', allowInsecureHttp)
+  if (origins.join().includes('*')) throw invalidOption('each of appOrigins', 'exact, with no wildcard')
+  return origins
+}
+
+/** @internal Each origin must be written as a browser writes the `Origin` header, because it is compared as text. */
+export function parseOrigins(value: unknown, name: string, allowInsecureHttp: boolean): string[] {
+  const [origins, each] = [textList(value, name), `each of ${name}`]
+  if (origins.every((it) => parseSafeUrl(it, each, allowInsecureHttp).origin === it)) return origins
+  throw invalidOption(each, 'a scheme and a host with no path, such as https://www.example.com')
+}
+
 /**
- * @internal Whether a redirect to this value stays on the app's origin. Browsers read `//host` and `/\host` as
- * other sites, and they remove tabs and newlines first.
+ * @internal Returns an address that is safe to redirect to: a path on the router's origin, or a URL on one of
+ * `appOrigins`. Returns undefined for anything else.
  */
-export function isLocalPath(value: unknown): value is string {
-  return typeof value === 'string' && value.length <= 2000 && /^\/(?!\/)[^\\\p{Cc}\p{Cs}]*$/u.test(value)
+export function addressOf(
+  value: unknown,
+  { appOrigin, appOrigins }: Pick<RouterSettings, 'appOrigin' | 'appOrigins'>,
+): string | undefined {
+  if (isLocalPath(value)) return value
+  const url = typeof value === 'string' ? URL.parse(value) : null
+  const path = url && url.pathname + url.search + url.hash
+  if (!url || !isLocalPath(path)) return undefined
+  if (url.origin === appOrigin) return path
+  return appOrigins.includes(url.origin) ? url.origin + path : undefined
+}
+
+/** @internal The URL of the page that a logout ends on. */
+export function afterLogoutUrl({ appOrigin, afterLogoutPath }: RouterSettings): string {
+  return isLocalPath(afterLogoutPath) ? appOrigin + afterLogoutPath : afterLogoutPath
+}
+
+/**
+ * Whether a redirect to this value stays on the router's origin. Browsers read `//host` and `/\host` as other sites,
+ * and they remove tabs and newlines first. In a query or a fragment, a backslash is an ordinary character.
+ */
+function isLocalPath(value: unknown): value is string {
+  if (typeof value !== 'string' || value.length > 2000 || /[\p{Cc}\p{Cs}]/u.test(value)) return false
+  return /^\/(?!\/)[^\\?#]*([?#]|$)/.test(value)
+}
+
+/** @internal Paths with the same key match the same route of an `express.Router()`, which decodes nothing. */
+export function routeKey(path: string): string {
+  return (path.endsWith('/') ? path.slice(0, -1) : path).toLowerCase()
 }

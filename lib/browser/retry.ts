@@ -49,7 +49,11 @@ function markedAt(visit: Visit, kind: Mark): number {
   return Number(visit.cookies.get(cookieName(visit, kind)))
 }
 
-/** Routers with the same `sessionKey` share these cookies. */
+/**
+ * A browser sends these cookies to every path and port of the host, so their names tell its apps apart. Routers with
+ * one sign-in page share the mark of a sign-in, because that page may lead to any of them.
+ */
 function cookieName({ settings }: Visit, kind: Mark): string {
-  return `${kind}-${digest(`${settings.strippedPrefix} ${settings.sessionKey}`).slice(0, 8)}`
+  const { id, appOrigin, signInPath, sessionKey } = settings
+  return `${kind}-${digest(kind === 'retry' ? id : `${appOrigin}${signInPath} ${sessionKey}`).slice(0, 8)}`
 }

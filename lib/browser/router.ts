@@ -1,6 +1,7 @@
 /** The routes and error handling that `oidcSignIn` and `webSso` share. */
 
 import type { NextFunction } from 'express'
+import { refusalBehind } from '../express/answer-refusals'
 import { isFromFederate } from '../express/federate'
 import { asError } from '../express/refuse'
 import { ScopedTokenError } from '../model/errors'
@@ -15,6 +16,7 @@ import {
 } from './failure'
 import { isLive, type Login } from './logins'
 import { logOut, signOut, type ProviderLogoutUrl } from './logout'
+import { routeKey } from './options'
 import type { Page } from './page'
 import { respondToUnauthorized } from './redirect'
 import { currentSignIn, register, stateOf, type RouterParts } from './registry'
@@ -38,7 +40,7 @@ export interface Protocol {
 
 export function createRouter(parts: RouterParts, protocol: Protocol): BrowserSignIn {
   const { link, settings } = parts
-  const { basePath, sessionKey, strippedPrefix } = settings
+  const { basePath, sessionKey, signInPath, strippedPrefix } = settings
   const loginPath = `${basePath}/login`
   register(parts)
 
@@ -46,7 +48,8 @@ export function createRouter(parts: RouterParts, protocol: Protocol): BrowserSig
     const { req, query } = visit
     if (query.getAll('returnTo').length === 1) visit.returnTo = query.get('returnTo')
     // The retry cookie is missing. Without cookies, every retry would look like the first and never end.
-    if (query.has('retry') && !isRetrying(visit))
+    // Instances of release 0.3 and earlier have their own cookie for this, and so their own parameter, `retry`.
+    if (query.has('again') && !isRetrying(visit))
       throw forbidden('This browser did not keep the cookies of this app. Allow them for this site.')
     // The session cookie's settings may keep it from arriving, as `secure` does over plain http. Writing to the session
     // makes express-session send the cookie now, so that the callback can check for it and name the wrong setting.
@@ -64,26 +67,36 @@ export function createRouter(parts: RouterParts, protocol: Protocol): BrowserSig
     }
     if (!isFromFederate(error)) link.reportRefusal(error)
     if (isNavigation && error instanceof RetryableError && claimRetry(visit)) {
-      res.redirect(303, `${visit.withReturnTo(loginPath)}&retry=1`)
+      res.redirect(303, `${visit.withReturnTo(loginPath)}&again=1`)
       return
     }
     const heading = route === logout ? logoutFailed(visit) : signInFailed(visit, loginPath)
     const shown = isFromFederate(error) ? explainFederation(error) : error
-    showFailure(visit, shown, next, link.failWithError, heading)
+    // The provider reads the response to a back-channel logout, so the app's error format does not apply.
+    const onRefusal = route === protocol.backchannelLogout ? undefined : link.onRefusal
+    showFailure(visit, shown, next, { ...link, onRefusal }, heading)
   }
 
+  // The callback does not serve HEAD, because that request would use up the login.
+  const base = routeKey(basePath)
   const routes = new Map<string, Route | undefined>([
-    [`GET ${loginPath}`, login],
-    [`GET ${basePath}/callback`, protocol.callback],
-    [`POST ${basePath}/callback`, protocol.postedCallback],
-    [`POST ${basePath}/logout`, logout],
-    [`POST ${basePath}/backchannel-logout`, protocol.backchannelLogout],
+    [`GET ${base}/login`, login],
+    [`HEAD ${base}/login`, login],
+    [`GET ${base}/callback`, protocol.callback],
+    [`POST ${base}/callback`, protocol.postedCallback],
+    [`POST ${base}/logout`, logout],
+    [`POST ${base}/backchannel-logout`, protocol.backchannelLogout],
   ])
+
+  /** The app's own sign-in page stays the app's, even if only its case or a slash sets it apart from a route. */
+  function routeFor(method: string, path: string): Route | undefined {
+    return path === signInPath && path !== loginPath ? undefined : routes.get(`${method} ${routeKey(path)}`)
+  }
 
   return {
     router(req, res, next) {
       if (settings.tracksSignIns) stateOf(req).routers.push(parts)
-      const route = routes.get(`${req.method} ${strippedPrefix}${req.baseUrl}${req.path}`)
+      const route = routeFor(req.method, strippedPrefix + req.baseUrl + req.path)
       if (!route) {
         next()
         return
@@ -100,9 +113,10 @@ export function createRouter(parts: RouterParts, protocol: Protocol): BrowserSig
 
     redirectToSignIn(error: unknown, req, res, next) {
       const visit = new Visit(req, res, settings)
-      const isFailedSignIn = stateOf(req).hasFailedSignIn ?? routes.get(`${req.method} ${visit.publicPath}`)
-      if (!(error instanceof ScopedTokenError) || error.status !== 401 || isFailedSignIn) next(error)
-      else respondToUnauthorized(visit, error, next, link.failWithError).catch(next)
+      const isFailedSignIn = stateOf(req).hasFailedSignIn ?? routeFor(req.method, visit.publicPath)
+      const refusal = refusalBehind(error, req, res)?.error
+      if (refusal?.status !== 401 || isFailedSignIn) next(error)
+      else respondToUnauthorized(visit, refusal, next, link).catch(next)
     },
 
     async signIn(req, federated) {

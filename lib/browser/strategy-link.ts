@@ -1,6 +1,7 @@
 import type { Request } from 'express'
 import type { FederatedToken } from '../core/sign-in'
 import { federate } from '../express/federate'
+import type { Responder } from '../express/refuse'
 import { STATE } from '../express/state'
 import { ScopedTokenStrategy } from '../express/strategy'
 import { clientOf } from '../iam/call-context'
@@ -12,7 +13,7 @@ import { readToken } from '../model/token'
 import { invalidOption } from '../util/checks'
 
 /** All that the routers use of a strategy. No other file in this folder touches the strategy's state. */
-export interface StrategyLink {
+export interface StrategyLink extends Responder {
   baseUrl: string
   allowInsecureHttp: boolean
   timeoutMs: number
@@ -52,6 +53,7 @@ export function linkTo(strategy: unknown, caller: string): StrategyLink {
     maxQueuedCalls,
     issuers: state.verifier.clients,
     failWithError: state.failWithError,
+    onRefusal: state.authorizer.responder.onRefusal,
     confirm: (req, token, identityProvider) =>
       state.signIn.confirm(token, identityProvider, clientOf(req)).catch(rethrowCopy),
     federate: (req, idToken) => federate(state, { idToken }, req),

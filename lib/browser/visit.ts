@@ -1,5 +1,5 @@
 import type { CookieOptions, Request, Response } from 'express'
-import { isLocalPath, type RouterSettings } from './options'
+import { addressOf, type RouterSettings } from './options'
 
 /** One request as a sign-in router sees it: who sent it, where it should end, and the router's cookies. */
 export class Visit {
@@ -19,25 +19,18 @@ export class Visit {
     this.#cookieOptions = { httpOnly: true, sameSite: 'lax', path: '/', secure }
   }
 
-  /** The page to go to after the sign-in. Setting it to anything outside the app's origin has no effect. */
+  /** The page to go to after the sign-in. Setting it to anything outside the app's origins has no effect. */
   get returnTo(): string {
     return this.#returnTo
   }
 
   set returnTo(value: unknown) {
-    this.#returnTo = this.localPathOf(value) ?? this.#returnTo
+    this.#returnTo = addressOf(value, this.settings) ?? this.#returnTo
   }
 
-  /** Returns a local path as it is, the path of a URL on the app's origin, and undefined for anything else. */
-  localPathOf(value: unknown): string | undefined {
-    const url = typeof value === 'string' ? URL.parse(value) : null
-    const path = url?.origin === this.settings.appOrigin ? url.pathname + url.search + url.hash : value
-    return isLocalPath(path) ? path : undefined
-  }
-
-  /** The path and query as the browser sent them. */
+  /** The path and query as the browser sent them. A proxy may put the scheme and host before them (RFC 9112). */
   get publicUrl(): string {
-    return this.settings.strippedPrefix + this.req.originalUrl
+    return this.settings.strippedPrefix + this.req.originalUrl.replace(/^https?:\/\/[^/?]*\/?/i, '/')
   }
 
   get publicPath(): string {

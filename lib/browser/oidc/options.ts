@@ -5,7 +5,7 @@ import { parseSafeUrl } from '../../util/url'
 import { parseRouterOptions, ROUTER_OPTION_NAMES, type RouterOptions, type RouterSettings } from '../options'
 import type { StrategyLink } from '../strategy-link'
 
-/** Query parameters for the provider's login page. Undefined is ignored, and `''` removes a default. */
+/** Query parameters for the provider's login or logout page. Undefined is ignored, and `''` removes a default. */
 export type AuthorizationParams = Readonly<Record<string, string | undefined>>
 
 /** The options of `oidcSignIn`. Register `callbackUrl` at the provider as a redirect URI of the client. */
@@ -30,7 +30,8 @@ export interface OidcSignInOptions extends RouterOptions {
   /**
    * More query parameters for the provider's login page, or a function that returns them for a login request.
    * Default: none. Set it for parameters such as `resource`, `prompt` or `login_hint`. Setting a parameter that
-   * protects the login, such as `state` or `redirect_uri`, throws.
+   * protects the login, such as `state` or `redirect_uri`, throws. With `max_age`, a login is refused if the ID
+   * token's `auth_time` is older or missing. `acr_values` is sent, but not checked.
    */
   authorizationParams?:
     AuthorizationParams | ((req: Request) => AuthorizationParams | PromiseLike<AuthorizationParams>)
@@ -52,9 +53,10 @@ export interface OidcSignInOptions extends RouterOptions {
   /**
    * Makes a logout also end the user's session at the provider, which then redirects to `afterLogoutPath`.
    * Default: `false`. Use `{ idTokenHint: true }` only if the provider requires `id_token_hint`, as Okta does,
-   * because that puts the ID token into a URL.
+   * because that puts the ID token into a URL. `params` adds query parameters, such as Cognito's `logout_uri`. Setting
+   * `client_id`, `id_token_hint` or `post_logout_redirect_uri` there throws.
    */
-  logoutAtProvider?: boolean | { idTokenHint?: boolean }
+  logoutAtProvider?: boolean | { idTokenHint?: boolean; params?: OidcSignInOptions['authorizationParams'] }
 }
 
 /** @internal */
@@ -71,6 +73,7 @@ export interface OidcSettings extends RouterSettings {
   backchannelLogout: boolean
   logoutAtProvider: boolean
   idTokenHint: boolean
+  logoutParams(req: Request): Promise<Record<string, string>>
 }
 
 const OPTION_NAMES = [
@@ -89,6 +92,7 @@ const OPTION_NAMES = [
 // `request` and `request_uri` are here because a request object can replace any other parameter.
 const RESERVED_PARAMS =
   /^(state|nonce|code_challenge(_method)?|redirect_uri|client_id|scope|response_(type|mode)|request(_uri)?)$/i
+const RESERVED_LOGOUT_PARAMS = /^(client_id|id_token_hint|post_logout_redirect_uri)$/i
 const DEFAULT_SESSION_SECONDS = 86_400
 const MAX_SESSION_SECONDS = 365 * 86_400
 
@@ -112,7 +116,7 @@ export function parseOidcOptions(options: unknown, link: StrategyLink): OidcSett
     issuerClient,
     clientId: text(given.clientId, 'clientId'),
     scope,
-    authorizationParams: parseAuthorizationParams(given.authorizationParams),
+    authorizationParams: parseParams(given.authorizationParams, 'authorizationParams', RESERVED_PARAMS),
     useRefreshTokens,
     maxSessionMs: numberIn(maxSessionSeconds, 'maxSessionSeconds', 1, MAX_SESSION_SECONDS) * 1000,
     backchannelLogout,
@@ -141,31 +145,34 @@ function parseClientAuth(given: Fields): Pick<OidcSettings, 'clientSecret' | 'cl
   return { clientSecret, clientAuthMethod: method }
 }
 
-function parseProviderLogout(value: unknown): Pick<OidcSettings, 'logoutAtProvider' | 'idTokenHint'> {
-  if (isRecord(value)) {
-    const { idTokenHint } = knownOptions(value, 'logoutAtProvider', ['idTokenHint'])
-    return { logoutAtProvider: true, idTokenHint: flag(idTokenHint, 'logoutAtProvider.idTokenHint') }
+function parseProviderLogout(
+  value: unknown = false,
+): Pick<OidcSettings, 'logoutAtProvider' | 'idTokenHint' | 'logoutParams'> {
+  if (typeof value !== 'boolean' && !isRecord(value))
+    throw invalidOption('logoutAtProvider', 'true, false or an object with idTokenHint or params')
+  const given = isRecord(value) ? knownOptions(value, 'logoutAtProvider', ['idTokenHint', 'params']) : {}
+  return {
+    logoutAtProvider: value !== false,
+    idTokenHint: flag(given.idTokenHint, 'logoutAtProvider.idTokenHint'),
+    logoutParams: parseParams(given.params, 'logoutAtProvider.params', RESERVED_LOGOUT_PARAMS),
   }
-  if (value !== undefined && typeof value !== 'boolean')
-    throw invalidOption('logoutAtProvider', 'true, false or { idTokenHint: true }')
-  return { logoutAtProvider: value ?? false, idTokenHint: false }
 }
 
-function parseAuthorizationParams(value: unknown = {}): OidcSettings['authorizationParams'] {
+function parseParams(value: unknown, option: string, reserved: RegExp): OidcSettings['logoutParams'] {
   if (typeof value === 'function')
-    return async (req) => checkParams(await (value as (req: Request) => unknown)(req))
-  const params = checkParams(value)
+    return async (req) => checkParams(await (value as (req: Request) => unknown)(req), option, reserved)
+  const params = value === undefined ? {} : checkParams(value, option, reserved)
   return () => Promise.resolve(params)
 }
 
-function checkParams(value: unknown): Record<string, string> {
-  if (!isRecord(value))
-    throw invalidOption('authorizationParams', 'an object, or a function that returns one')
+function checkParams(value: unknown, option: string, reserved: RegExp): Record<string, string> {
+  if (!isRecord(value)) throw invalidOption(option, 'an object, or a function that returns one')
   const entries = Object.entries(value).flatMap(([name, param]): [string, string][] => {
     if (param === undefined) return []
-    if (RESERVED_PARAMS.test(name))
-      throw invalidOption('authorizationParams', `without "${name}", which the router controls`)
-    if (typeof param !== 'string') throw invalidOption('authorizationParams', 'an object of strings')
+    if (reserved.test(name)) throw invalidOption(option, `without "${name}", which the router controls`)
+    if (typeof param !== 'string') throw invalidOption(option, 'an object of strings')
+    if (name === 'max_age' && !/^\d{0,15}$/.test(param))
+      throw invalidOption(`max_age in ${option}`, "a whole number of seconds, such as '300'")
     return [[name, param]]
   })
   return Object.fromEntries(entries)

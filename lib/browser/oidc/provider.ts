@@ -8,14 +8,18 @@ import { providerTimeout } from '../../id-tokens/discovery'
 import { PROVIDER } from '../../id-tokens/issuer-errors'
 import { badResponse, rethrowCopy, retryAfterOf, ScopedTokenError, unavailable } from '../../model/errors'
 import { digest } from '../../model/token'
-import { invalidOption, isRecord, isText, parseJsonObject, type Fields } from '../../util/checks'
+import { invalidOption, isRecord, type Fields } from '../../util/checks'
 import { Deadline } from '../../util/deadline'
 import { isSafeUrl } from '../../util/url'
 import type { SecretLogin } from '../logins'
+import { afterLogoutUrl } from '../options'
 import type { StrategyLink } from '../strategy-link'
 import { Backoff } from './backoff'
-import { codeGrantError, oauthError, refreshGrantError, statusError, UnknownOutcome } from './errors'
+import { codeGrantError, oauthError, refreshGrantError, UnknownOutcome } from './errors'
 import type { OidcSettings } from './options'
+import { asFetchResponse, checkMaxAge, parseTokens, type ProviderTokens } from './token-response'
+
+export type { Identity, ProviderTokens } from './token-response'
 
 // A discovery document that cannot be used is fetched again after this time, as the operator may be fixing it.
 const UNUSABLE_DOCUMENT_MS = 1000
@@ -26,25 +30,7 @@ interface Client {
   server: Fields
 }
 
-/** An ID token and some of its claims. */
-export interface Identity {
-  idToken: string
-  sub: string
-  sid: string | undefined
-  iat: number
-  exp: number
-}
-
-/** What this package uses of a response from the token endpoint. */
-export interface ProviderTokens {
-  /** A renewal may come without an ID token. */
-  identity: Identity | undefined
-  refreshToken: string | undefined
-  /** From Keycloak's `refresh_expires_in`. Undefined if the provider names no limit. */
-  refreshLifetimeMs: number | undefined
-}
-
-/** The OAuth calls to one provider. This is the only file that uses openid-client. */
+/** The OAuth calls to one provider. This is the only file that calls openid-client. */
 export class Provider {
   readonly backoff = new Backoff()
   readonly #queue: CallQueue
@@ -67,17 +53,18 @@ export class Provider {
   }
 
   /** `begin` runs last, so that nothing is stored for a login that cannot start. */
-  async loginUrl(req: Request, begin: () => Promise<SecretLogin>): Promise<string> {
+  async loginUrl(req: Request, begin: (maxAge?: number) => Promise<SecretLogin>): Promise<string> {
     const { openid, config, server } = await this.#connect()
     const { scope, useRefreshTokens } = this.settings
     const scopes = new Set(scope.split(' '))
     if (useRefreshTokens && needsOfflineAccess(server)) scopes.add('offline_access')
     // OpenID Connect tells providers to ignore `offline_access` without `prompt=consent`.
     const defaults = useRefreshTokens && scopes.has('offline_access') ? { prompt: 'consent' } : {}
-    const extra = Object.entries({ ...defaults, ...(await this.settings.authorizationParams(req)) })
-    const { expectedState, expectedNonce, pkceCodeVerifier } = proofsOf(await begin())
+    const extra = withoutEmpty({ ...defaults, ...(await this.settings.authorizationParams(req)) })
+    const login = await begin(extra.max_age === undefined ? undefined : Number(extra.max_age))
+    const { expectedState, expectedNonce, pkceCodeVerifier } = proofsOf(login)
     return openid.buildAuthorizationUrl(config, {
-      ...Object.fromEntries(extra.filter(([, value]) => value !== '')),
+      ...extra,
       redirect_uri: this.#redirectUri,
       scope: [...scopes].join(' '),
       state: expectedState,
@@ -98,7 +85,9 @@ export class Provider {
     if (query.has('error')) throw oauthError(query.get('error'))
     const url = new URL(`${this.#redirectUri}?${query.toString()}`)
     const redeem = (): Promise<ProviderTokens> =>
-      openid.authorizationCodeGrant(config, url, proofsOf(login)).then(parseTokens, codeGrantError)
+      openid
+        .authorizationCodeGrant(config, url, proofsOf(login))
+        .then((response) => parseTokens(checkMaxAge(response, login)), codeGrantError)
     return this.inTurn(clientOf(req), this.#deadline(), redeem)
   }
 
@@ -146,11 +135,12 @@ export class Provider {
     return isKeycloak((await this.#connect()).server)
   }
 
-  async logoutUrl(idTokenHint: string | undefined): Promise<string> {
+  async logoutUrl(idTokenHint: string | undefined, params: Record<string, string>): Promise<string> {
     const { openid, config, server } = await this.#connect()
     this.#checkEndpoint(server, 'end_session_endpoint', 'logoutAtProvider')
     return openid.buildEndSessionUrl(config, {
-      post_logout_redirect_uri: this.settings.appOrigin + this.settings.afterLogoutPath,
+      ...withoutEmpty(params),
+      post_logout_redirect_uri: afterLogoutUrl(this.settings),
       ...(idTokenHint !== undefined && { id_token_hint: idTokenHint }),
     }).href
   }
@@ -198,28 +188,8 @@ export class Provider {
   }
 }
 
-/** Throws our own error for any status but 200, because openid-client's errors can hold the provider's text. */
-function asFetchResponse(response: HttpResponse): Response {
-  const { status, body } = response
-  if (status === 200) return new Response(body, { headers: { 'Content-Type': 'application/json' } })
-  const code = [400, 401, 403].includes(status) ? parseJsonObject(body)?.error : undefined
-  throw code ? oauthError(code) : statusError(status, retryAfterMs(response))
-}
-
-function parseTokens(
-  response: OpenId.TokenEndpointResponse & OpenId.TokenEndpointResponseHelpers,
-): ProviderTokens {
-  const { id_token: idToken, refresh_token: refreshToken, refresh_expires_in: lifetime } = response
-  const claims = response.claims()
-  const sid = isText(claims?.sid) ? claims.sid : undefined
-  // Keycloak sends 0 for an offline token, which does not expire when idle.
-  const seconds = Number(lifetime)
-  return {
-    identity:
-      idToken && claims ? { idToken, sub: claims.sub, sid, iat: claims.iat, exp: claims.exp } : undefined,
-    refreshToken,
-    refreshLifetimeMs: seconds > 0 && Number.isFinite(seconds) ? seconds * 1000 : undefined,
-  }
+function withoutEmpty(params: Record<string, string | undefined>): Record<string, string> {
+  return Object.fromEntries(Object.entries(params).filter((entry): entry is [string, string] => !!entry[1]))
 }
 
 /**

@@ -47,7 +47,7 @@ export function oidcSignIn(strategy: ScopedTokenStrategy, options: OidcSignInOpt
   const tracker = new Tracker(link, settings, provider)
 
   async function login(visit: Visit): Promise<void> {
-    visit.res.redirect(303, await provider.loginUrl(visit.req, () => beginLogin(visit)))
+    visit.res.redirect(303, await provider.loginUrl(visit.req, (maxAge) => beginLogin(visit, maxAge)))
   }
 
   async function callback(visit: Visit): Promise<void> {
@@ -82,10 +82,12 @@ export function oidcSignIn(strategy: ScopedTokenStrategy, options: OidcSignInOpt
   }
 
   /** URLs end up in logs and in the browser's history, so the ID token is denied before it goes into one. */
-  async function logoutUrl(req: Request, idToken: string | undefined): Promise<string> {
+  function logoutUrl(req: Request, idToken: string | undefined): Promise<string> | undefined {
     const hint = settings.idTokenHint ? idToken : undefined
-    if (hint !== undefined) await link.deny(req, hint)
-    return provider.logoutUrl(hint)
+    // A provider that needs the hint would show its error page, so the logout ends on the app.
+    if (settings.idTokenHint && !hint) return undefined
+    const steps = [settings.logoutParams(req), hint && link.deny(req, hint)] as const
+    return Promise.all(steps).then(([params]) => provider.logoutUrl(hint, params))
   }
 
   return createRouter(tracker, {

@@ -1,7 +1,13 @@
 import { federationPath } from '../../iam/client'
-import { knownOptions, invalidOption, text, textList } from '../../util/checks'
-import { parseAuthUrl, parseSafeUrl } from '../../util/url'
-import { parseRouterOptions, ROUTER_OPTION_NAMES, type RouterOptions, type RouterSettings } from '../options'
+import { knownOptions, text } from '../../util/checks'
+import { parseAuthUrl } from '../../util/url'
+import {
+  parseOrigins,
+  parseRouterOptions,
+  ROUTER_OPTION_NAMES,
+  type RouterOptions,
+  type RouterSettings,
+} from '../options'
 import type { StrategyLink } from '../strategy-link'
 
 /** The options of `webSso`. `callbackUrl` must equal a `trusted_dashboard` entry in Keystone's configuration. */
@@ -40,15 +46,9 @@ export function parseWebSsoOptions(
       ? baseUrl
       : parseAuthUrl(given.publicAuthUrl, 'publicAuthUrl', allowInsecureHttp)
   const origins =
-    given.origins === undefined ? [new URL(publicUrl).origin] : textList(given.origins, 'origins')
-  if (
-    origins.some((origin) => parseSafeUrl(origin, 'each of origins', allowInsecureHttp).origin !== origin)
-  ) {
-    throw invalidOption(
-      'each of origins',
-      'a scheme and a host with no path, such as https://keystone.example.com',
-    )
-  }
+    given.origins === undefined
+      ? [new URL(publicUrl).origin]
+      : parseOrigins(given.origins, 'origins', allowInsecureHttp)
   const path = federationPath(identityProvider, text(given.protocol, 'protocol'))
   const keystoneLoginUrl = `${publicUrl}/v3/auth/${path}/websso?origin=${encodeURIComponent(shared.callbackUrl)}`
   return { ...shared, identityProvider, keystoneLoginUrl, origins }
