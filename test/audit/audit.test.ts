@@ -2,8 +2,9 @@ import { once } from 'node:events'
 import { connect } from 'node:net'
 import { Router } from 'express'
 import passport from 'passport'
-import { requireRole } from 'passport-scoped-token'
+import { fromHeader, requireRole } from 'passport-scoped-token'
 import { audit } from 'passport-scoped-token/audit'
+import { mockAuth } from 'passport-scoped-token/testing'
 import { eventually, onCleanup, serve, showUser, sleep, startWorld, times } from '../support/harness'
 
 const USER = 'service/security/account/user'
@@ -143,6 +144,114 @@ describe('the initiator', () => {
     const { get, written } = await audited((app) => app.use(passport.authenticate(iam), showUser))
     expect((await get(token())).body.id).toBe(7)
     expect((await written())[0].initiator.name).toBe('alice')
+  })
+
+  test('is the user whom Passport admits or refuses through a callback', async () => {
+    const { auth, token, inShop, shop } = await startWorld()
+    const iam = auth({ scope: inShop })
+    const { get, written } = await audited((app) =>
+      app.use((req, res) =>
+        passport.authenticate(iam, (_error, user) => res.sendStatus(user ? 200 : 404))(req, res),
+      ),
+    )
+    await get(token())
+    await get(token('guest', []))
+    expect((await written(2)).map(({ initiator }) => [initiator.name, initiator.project_id])).toEqual([
+      ['alice', shop.id],
+      ['guest', undefined],
+    ])
+  })
+
+  describe('is not the refused user if a later strategy admits the request', () => {
+    const apiKey = {
+      authenticate() {
+        setTimeout(() => this.success({ id: 'robot' }), 100)
+      },
+    }
+    const redirect = (_req, res) => res.redirect('/')
+
+    test.each([
+      [
+        'as req.user',
+        (chain) => [passport.authenticate(chain, { session: false, authInfo: false }), redirect],
+      ],
+      [
+        'under another property',
+        (chain) => [passport.authenticate(chain, { assignProperty: 'robot' }), redirect],
+      ],
+      [
+        'through a callback',
+        (chain) => [(req, res) => passport.authenticate(chain, () => res.end())(req, res)],
+      ],
+    ])('%s', async (_, handlersFor) => {
+      const { auth, token, inBilling } = await startWorld()
+      const { get, written } = await audited((app) =>
+        app.use(handlersFor([auth({ scope: inBilling }), apiKey])),
+      )
+      await get(token())
+      expect((await written())[0].initiator).toStrictEqual(ANONYMOUS)
+    })
+
+    test('after its client has disconnected', async () => {
+      const { auth, token, inBilling } = await startWorld()
+      const disconnect = {
+        authenticate(req) {
+          req.socket.destroy()
+          this.fail()
+        },
+      }
+      const chain = passport.authenticate([auth({ scope: inBilling }), disconnect, apiKey], {
+        session: false,
+      })
+      const { get, written } = await audited((app) => app.use(chain, redirect))
+      await sendRaw(get.origin, ['DELETE /'], token())
+      expect((await written())[0].initiator).toStrictEqual(ANONYMOUS)
+    })
+
+    test("but the second cloud's user", async () => {
+      const [one, two] = [await startWorld(), await startWorld('otc')]
+      const chain = [
+        one.auth({ scope: one.inBilling }),
+        two.auth({ scope: two.inShop, tokenFrom: fromHeader('X-Otc') }),
+      ]
+      const { get, written } = await audited((app) => app.use(passport.authenticate(chain), showUser))
+      await get(one.token()).set('X-Otc', two.token('bob'))
+      await get(one.token())
+      expect((await written(2)).map(({ initiator }) => initiator.name)).toEqual(['bob', 'alice'])
+    })
+  })
+
+  test("is the user of authorize, and the scope is the middleware's if there is one", async () => {
+    const { auth, token, inShop, inOffice, inBilling, shop, office } = await startWorld()
+    const iam = auth({ allowedDomains: 'any' })
+    const tryScope = (scope) => (req, res) =>
+      iam
+        .authorize(req, scope)
+        .catch(Boolean)
+        .then(() => res.end())
+    const { get, written } = await audited((app) =>
+      app
+        .get('/alone', tryScope(inOffice))
+        .get('/second', iam.requireScope(inShop), tryScope(inOffice))
+        .get('/refused', tryScope(inBilling)),
+    )
+    for (const path of ['/alone', '/second', '/refused']) await get(token(), path)
+    expect((await written(3)).map(({ initiator }) => [initiator.name, initiator.project_id])).toEqual([
+      ['alice', office.id],
+      ['alice', shop.id],
+      ['alice', undefined],
+    ])
+  })
+
+  test('is still named after the app has replaced req.authInfo, also with mockAuth', async () => {
+    const { auth, token, inShop } = await startWorld()
+    const replace = (req, res) => res.json((req.authInfo = {}))
+    const { get, written } = await audited((app) =>
+      app.get('/', auth().requireScope(inShop), replace).get('/mock', mockAuth({ name: 'ann' }), replace),
+    )
+    await get(token())
+    await get(token(), '/mock')
+    expect((await written(2)).map(({ initiator }) => initiator.name)).toEqual(['alice', 'ann'])
   })
 
   test.each([

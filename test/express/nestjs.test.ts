@@ -14,6 +14,7 @@ import { AuthGuard, PassportStrategy } from '@nestjs/passport'
 import { ScopedTokenError, ScopedTokenStrategy } from 'passport-scoped-token'
 import supertest from 'supertest'
 import { listen, onCleanup, startWorld } from '../support/harness'
+import { runRecipe } from '../support/recipes'
 
 // NestJS 11 runs on Express 5 alone, whatever EXPRESS_MAJOR says.
 jest.mock('express', () => jest.requireActual('express/index.js'))
@@ -90,4 +91,36 @@ test('the strategy works as a NestJS PassportStrategy, with validate and a scope
   expect((await Promise.all(refused)).map(({ status }) => status)).toEqual([403, 403, 403, 401])
   world.iam.setOutage('down')
   expect((await get(shop, world.token())).status).toBe(503)
+})
+
+test("the documented guard checks a role, and keeps a refusal's message and headers", async () => {
+  const world = await startWorld()
+  const declared = { authUrl: world.iam.url, allowedDomains: [world.acme.id] }
+  const { ServersModule } = runRecipe('reference/integrations.md', 'Use it in NestJS', declared)
+  const app = await (await NestFactory.create(ServersModule, { logger: false })).init()
+  onCleanup(() => app.close())
+  const http = supertest(await listen(app.getHttpAdapter().getInstance()))
+  const get = (token, project = world.shop) =>
+    http.get(`/projects/${project.id}/servers`).set('X-Auth-Token', token)
+
+  expect((await get(world.token())).body).toEqual({ user: { login: 'alice' }, servers: [] })
+  expect(await get('')).toMatchObject({
+    status: 401,
+    body: { reason: 'missing_token', message: expect.stringMatching(/^The request has no token/) },
+    headers: { 'www-authenticate': 'Bearer reason="missing_token"' },
+  })
+  expect(await get(world.token(), world.billing)).toMatchObject({
+    status: 403,
+    body: { reason: 'scope_denied' },
+  })
+  world.iam.grant(world.staff, world.billing, ['reader'])
+  expect(await get(world.token(), world.billing)).toMatchObject({
+    status: 403,
+    body: { reason: 'missing_role' },
+  })
+  world.iam.setOutage('throttle')
+  expect(await get(world.token())).toMatchObject({
+    status: 503,
+    headers: { 'retry-after': expect.any(String) },
+  })
 })
