@@ -11,7 +11,7 @@ import type { ScopeRequest } from '../model/scope-request'
 import { isAbsent, MISSING_TOKEN, readToken } from '../model/token'
 import { isThenable } from '../util/checks'
 import { decisionFor, type Caller, type Decision } from './decision'
-import type { Responder } from './refuse'
+import { asError, type Responder } from './refuse'
 import { makeCheapToExtend } from './request-shape'
 import type { Route } from './route'
 import type { Verify } from './verify'
@@ -27,7 +27,7 @@ const MISSING_USER_TOKEN = new ScopedTokenError(
   "The request has a service token but no user token. Send the user's token too, by default in X-Auth-Token.",
 )
 
-type Eventually<T> = T | PromiseLike<T>
+export type Eventually<T> = T | PromiseLike<T>
 
 /**
  * Decides on an HTTP request, for `requireScope`, `passport.authenticate`, `authorize` and `watch`. It reads the
@@ -84,9 +84,13 @@ export class Authorizer {
     return admission
   }
 
-  async tokenOf(req: Request): Promise<string | undefined> {
-    const found = await this.tokenFrom(req)
-    return isAbsent(found) ? undefined : readToken(found)
+  /** Returns a promise only if a token source does, or if it throws. */
+  tokenOf(req: Request): Eventually<string | undefined> {
+    try {
+      return andThen(this.tokenFrom(req), (found) => (isAbsent(found) ? undefined : readToken(found)))
+    } catch (error) {
+      return Promise.reject(asError(error))
+    }
   }
 
   /** Counts a failure and sends its event. Returns the error for the app. */

@@ -38,7 +38,7 @@ export async function tokenOf({ authorizer }: State, value: unknown): Promise<st
   const req = requestIn(value, 'tokenOf')
   // The record lets `answerRefusals` find `onRefusal`, if this call or one with its token fails.
   decisionFor(req, authorizer.responder)
-  return authorizer.tokenOf(req).catch(rethrowCopy)
+  return Promise.resolve(authorizer.tokenOf(req)).catch(rethrowCopy)
 }
 
 /** @internal */

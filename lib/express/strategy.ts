@@ -281,7 +281,8 @@ export class ScopedTokenStrategy extends Base {
 
   /**
    * Releases the strategy's sockets, timers and cache. It first lets logouts in progress finish, and waits up to two
-   * seconds for Redis to accept them. The app's own agent and Redis client stay open.
+   * seconds for Redis to accept them. The app's own agent and Redis client stay open. It aborts the signals of
+   * `watch`, so an app with streams must not wait for `server.close` first.
    *
    * @example
    * ```ts

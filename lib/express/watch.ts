@@ -1,25 +1,30 @@
 /** Keeps checking a request whose response or socket stays open. */
 
+import { AsyncResource } from 'node:async_hooks'
 import type { Request } from 'express'
 import { AuthInfo } from '../core/auth-info'
 import type { Admission } from '../core/authenticate'
 import type { Core } from '../core/core'
 import { copyOf, ScopedTokenError, unavailable } from '../model/errors'
-import type { ScopeRequest } from '../model/scope-request'
 import { invalidOption, isRecord } from '../util/checks'
 import { monotonicNow } from '../util/moment'
-import type { Authorizer } from './authorize'
+import type { Authorizer, Eventually } from './authorize'
 import { decisionsOf } from './decision'
+import { isOver, whenOver } from './request-close'
 import type { Route } from './route'
 
 // Two checks and one read of the Redis log fit into the two seconds within which a logout must end a stream.
-const CHECK_MS = 750
+const CHECK_MS = 700
+// Each tick checks the streams that are due. That spreads their checks over time, and wakes the process rarely.
+const TICK_MS = 50
 // If the IAM is down, or its response may not be cached, a stream asks it again only after this time.
 const PAUSE_MS = 5000
 
 /** @internal The open streams of one strategy. */
 export class Watcher {
-  readonly #open = new Set<Watch>()
+  /** When each stream is due, in that order. */
+  readonly #dueAt = new Map<Watch, number>()
+  #timer: NodeJS.Timeout | undefined
   #isClosed = false
 
   constructor(
@@ -28,7 +33,7 @@ export class Watcher {
   ) {
     core.beforeClose.add(() => {
       this.#isClosed = true
-      for (const watch of this.#open) watch.abort(shuttingDown())
+      for (const watch of this.#dueAt.keys()) watch.abort(shuttingDown())
     })
   }
 
@@ -37,9 +42,32 @@ export class Watcher {
     const start = route ?? this.#admissionOf(req)
     if (this.#isClosed) return AbortSignal.abort(shuttingDown())
     if (!start) return new AbortController().signal
-    const watch: Watch = new Watch(this, req, start, () => this.#open.delete(watch))
-    this.#open.add(watch)
-    return watch.signal
+    const watch = new Watch(this, req, start)
+    this.#dueAt.set(watch, monotonicNow() + CHECK_MS)
+    this.#timer ??= setInterval(() => this.#tick(), TICK_MS).unref()
+    whenOver(req, () => this.forget(watch))
+    if (route) watch.check()
+    return watch.controller.signal
+  }
+
+  #tick(): void {
+    // An instance that gets no requests would otherwise read the Redis log only once a minute.
+    void this.core.cache.shared?.catchUp()
+    const now = monotonicNow()
+    for (const [watch, dueAt] of this.#dueAt) {
+      if (dueAt > now) break
+      this.#dueAt.delete(watch)
+      this.#dueAt.set(watch, now + CHECK_MS)
+      // `tokenFrom` and `verify` may read an AsyncLocalStorage, and the timer has that of another request.
+      watch.runInAsyncScope(() => watch.check())
+    }
+  }
+
+  forget(watch: Watch): void {
+    this.#dueAt.delete(watch)
+    if (this.#dueAt.size > 0) return
+    clearInterval(this.#timer)
+    this.#timer = undefined
   }
 
   /** Returns undefined after `mockAuth`, whose user has no token to check. */
@@ -56,14 +84,13 @@ export class Watcher {
   }
 }
 
-/** One stream. Each has its own timer, so that the checks of many streams are spread over time. */
-class Watch {
-  readonly #controller = new AbortController()
-  readonly #timer = setInterval(() => this.#tick(), CHECK_MS).unref()
+/** One stream. */
+class Watch extends AsyncResource {
+  readonly controller = new AbortController()
   /** Undefined until the first check has admitted the request to a scope that the app named. */
   #admission: Admission | undefined
-  #isChecking = false
-  /** Whether the last tick found that the admission's token has expired or logged out. */
+  #isWaiting = false
+  /** Whether the last check found that the admission's token has expired or logged out. */
   #hasEnded = false
   #pausedUntil = 0
 
@@ -71,90 +98,69 @@ class Watch {
     private readonly watcher: Watcher,
     private readonly req: Request,
     private readonly start: Admission | Route,
-    private readonly onStop: () => void,
   ) {
-    if (typeof start === 'function') void this.#check()
-    else this.#admission = start
-  }
-
-  get signal(): AbortSignal {
-    return this.#controller.signal
+    super('ScopedTokenWatch')
+    if (typeof start !== 'function') this.#admission = start
   }
 
   abort(error: ScopedTokenError): void {
-    this.#stop()
-    if (!isClosed(this.req)) this.#controller.abort(copyOf(error))
+    this.watcher.forget(this)
+    if (!isOver(this.req)) this.controller.abort(copyOf(error))
   }
 
-  #stop(): void {
-    clearInterval(this.#timer)
-    this.onStop()
-  }
-
-  #tick(): void {
-    if (isClosed(this.req)) {
-      this.#stop()
-      return
-    }
-    // A check has until the next tick to replace a token that has ended. So a slow or failing IAM or session store
-    // cannot keep the stream open.
-    const end = this.#admission && this.watcher.core.authenticator.whyEnded(this.#admission)
+  check(): void {
+    const { authorizer, core } = this.watcher
+    const held = this.#admission
+    const isFresh = held && core.authenticator.isFresh(held)
+    // A token that has ended must be replaced by the next check. So a slow or failing IAM or session store cannot
+    // keep the stream open.
+    const end = held && !isFresh ? core.authenticator.whyEnded(held) : undefined
     if (end && this.#hasEnded) {
       this.abort(end)
       return
     }
     this.#hasEnded = end !== undefined
-    if (!this.#isChecking) void this.#check()
+    if (this.#isWaiting) return
+
+    const token = authorizer.tokenOf(this.req)
+    if (isFresh && token === held.token) return
+    this.#isWaiting = true
+    void this.#decide(token)
+      .catch((error: unknown) => this.#failed(error))
+      .finally(() => (this.#isWaiting = false))
   }
 
-  async #check(): Promise<void> {
-    this.#isChecking = true
-    try {
-      await this.#decideIfNeeded()
-    } catch (error) {
-      const refusal = asRefusal(error)
-      if (refusal) this.abort(refusal)
-      else if (this.#admission) this.#pausedUntil = monotonicNow() + PAUSE_MS
-      else
-        this.abort(
-          error instanceof ScopedTokenError ? error : unavailable('The request could not be checked'),
-        )
-    } finally {
-      this.#isChecking = false
-    }
-  }
-
-  async #decideIfNeeded(): Promise<void> {
+  async #decide(found: Eventually<string | undefined>): Promise<void> {
     const { authorizer, core } = this.watcher
     const held = this.#admission
-    // This call also keeps the instance reading the log often, which an idle instance would stop doing.
-    await core.cache.shared?.catchUp()
     // A browser sign-in gets a new token at each renewal. While its store is down, the last token is checked.
-    const token = await authorizer.tokenOf(this.req).catch((error: unknown) => {
+    const token = await Promise.resolve(found).catch((error: unknown) => {
       if (!held || asRefusal(error)) throw error
       return held.token
     })
     if (held && token === held.token && core.authenticator.isFresh(held)) return
     if (token !== undefined && !this.#hasEnded && monotonicNow() < this.#pausedUntil) return
 
-    const admission = await authorizer.checkSilently(this.req, token, await this.#request())
+    const from = held ?? this.start
+    const request = typeof from === 'function' ? await from(this.req) : from.request
+    const admission = await authorizer.checkSilently(this.req, token, request)
     // The route's guards do not run again, so any role that the user has lost may be one that they asked for.
     const { roles } = admission.scoped.value.user
     if (held?.scoped.value.user.roles.some((role) => !roles.includes(role)))
       throw new ScopedTokenError('missing_role', 'You have lost a role in this scope. Connect again.')
     this.#admission = admission
+    this.#hasEnded = false
     this.#pausedUntil = core.authenticator.isFresh(admission) ? 0 : monotonicNow() + PAUSE_MS
   }
 
-  #request(): ScopeRequest | PromiseLike<ScopeRequest> {
-    const from = this.#admission ?? this.start
-    return typeof from === 'function' ? from(this.req) : from.request
+  /** A failure to decide leaves an earlier admission in force. */
+  #failed(error: unknown): void {
+    const refusal = asRefusal(error)
+    if (refusal) this.abort(refusal)
+    else if (this.#admission) this.#pausedUntil = monotonicNow() + PAUSE_MS
+    else
+      this.abort(error instanceof ScopedTokenError ? error : unavailable('The request could not be checked'))
   }
-}
-
-/** The request of a WebSocket upgrade has no response. */
-function isClosed({ socket, res }: Request): boolean {
-  return socket.destroyed || res?.writableEnded === true
 }
 
 /** Returns undefined for a failure to decide. `verify` may refuse by throwing an HTTP error of the app's own. */

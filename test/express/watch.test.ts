@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
 import { mockAuth } from 'passport-scoped-token/testing'
 import { fromHeader } from 'passport-scoped-token'
 import { startInstances } from '../browser/instances'
@@ -238,6 +239,17 @@ describe('a stream with a token in a header', () => {
       world.iam.setOutage('down')
       expect(await reasonFor(world.inShop)).toBe('ScopedTokenError iam_unavailable')
     })
+  })
+
+  test("runs the app's functions in the async context of its own request", async () => {
+    const [context, seen] = [new AsyncLocalStorage(), []]
+    const tokenFrom = (req) => (seen.push(context.getStore() === req), fromHeader()(req))
+    const iam = world.auth({ tokenFrom })
+    const enter = (req, _res, next) => context.run(req, next)
+    const { origin } = await serve((app) => app.use(enter, iam.requireScope(world.inShop), streamWith(iam)))
+    for (const name of ['alice', 'bob']) await openStream(origin, { 'X-Auth-Token': world.token(name) })
+    await eventually(() => expect(seen.length).toBeGreaterThanOrEqual(6))
+    expect(seen).not.toContain(false)
   })
 
   test('stays open after mockAuth', async () => {
