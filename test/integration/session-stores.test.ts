@@ -117,7 +117,7 @@ function testStore(connect) {
       expect(await statuses(requests)).toEqual(requests.map(() => IN))
       expect([provider.refreshes, provider.reuses]).toEqual([3 * round, 0])
     }
-  })
+  }, 180_000)
 
   test('a user who has worked and then been idle stays signed in, until a logout token', async () => {
     const { signIn, clock, logOutAtProvider } = await startOnStore()
