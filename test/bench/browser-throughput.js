@@ -10,9 +10,7 @@ const USERS = 100
 const CONNECTIONS = 20
 // The same code runs a few percent faster in one process than in the next, so the apps are started afresh.
 const STARTS = Number(process.env.BENCH_STARTS ?? 3)
-// The warm-up ends at the first of these two limits.
-const WARM_UP_REQUESTS = 6000
-const WARM_UP_MS = 6000
+const WARM_UP_ROUNDS = 40
 const ROUNDS = 30
 const ROUND_MS = 100
 
@@ -25,19 +23,23 @@ const APPS = {
 const cores = /^Cpus_allowed_list:(.*)/m.exec(readFileSync('/proc/self/status', 'utf8'))[1].match(/\d+/g)
 const [LOAD_CORE, APP_CORE] = [cores[0], cores.at(-1)]
 
-/** Sends the users' requests in turn until `isDone(requests, milliseconds)`. Adds both figures to `totals`. */
-async function load({ app, users, totals }, isDone) {
+/** Sends the users' requests in turn for one round, and adds their number and the time to `totals`. */
+async function load({ app, users, totals }) {
   const [url, start] = [new URL('/servers', app.origin), performance.now()]
-  let sent = 0
   async function drive() {
-    while (!isDone(sent, performance.now() - start)) {
-      const { statusCode } = await get(url, users[(totals.requests + sent++) % users.length])
+    while (performance.now() - start < ROUND_MS) {
+      const { statusCode } = await get(url, users[totals.requests++ % users.length])
       if (statusCode !== 200) throw new Error(`A measured request got ${statusCode}`)
     }
   }
   await Promise.all(Array.from({ length: CONNECTIONS }, drive))
-  totals.requests += sent
   totals.milliseconds += performance.now() - start
+}
+
+/** The apps take turns during the warm-up too, because one that has been idle for longer starts slower. */
+async function takeTurns(runners, rounds) {
+  for (const runner of runners) runner.totals = { requests: 0, milliseconds: 0 }
+  for (let round = 0; round < rounds; round++) for (const runner of runners) await load(runner)
 }
 
 async function prepare(kind, settings) {
@@ -45,10 +47,7 @@ async function prepare(kind, settings) {
   const flags = profile && kind === 'oidcSignIn' ? ['--cpu-prof', `--cpu-prof-dir=${profile}`] : []
   const pinned = { execPath: 'taskset', execArgv: ['-c', APP_CORE, process.execPath, ...flags] }
   const app = await startApp({ kind, ...settings }, pinned)
-  const users = await signInUsers(app, USERS)
-  const newTotals = () => ({ requests: 0, milliseconds: 0 })
-  await load({ app, users, totals: newTotals() }, (sent, ms) => sent >= WARM_UP_REQUESTS || ms >= WARM_UP_MS)
-  return { app, users, totals: newTotals() }
+  return { app, users: await signInUsers(app, USERS) }
 }
 
 /** Returns each app's requests a second, and its process's CPU time for each request. */
@@ -57,9 +56,9 @@ async function race(iam, settings) {
   for (const kind of Object.keys(APPS)) runners.push(await prepare(kind, settings))
   const cpuTimes = () => Promise.all(runners.map(({ app }) => app.cpuMicroseconds()))
   iam.calls.length = 0
+  await takeTurns(runners, WARM_UP_ROUNDS)
   const before = await cpuTimes()
-  for (let round = 0; round < ROUNDS; round++)
-    for (const runner of runners) await load(runner, (_, milliseconds) => milliseconds >= ROUND_MS)
+  await takeTurns(runners, ROUNDS)
   const after = await cpuTimes()
   await Promise.all(runners.map(({ app }) => app.stop()))
   if (iam.calls.length > 0) throw new Error('A measured request was not served from the cache')
