@@ -1,10 +1,12 @@
 import express from 'express'
 import { fromBearer, fromSession } from 'passport-scoped-token'
 import { outcome, times } from '../support/harness'
+import { seededRandom } from '../support/random'
 import { JSON_ONLY } from './client'
 import { LOGOUT_EVENT, slowDown, startInstances } from './instances'
 import { startSite } from './site'
 
+const random = seededRandom()
 const now = () => Math.floor(Date.now() / 1000)
 const status = async (at) => outcome(await at[0].send('/a', JSON_ONLY))
 const [IN, OUT] = ['200', '401 invalid_token']
@@ -97,7 +99,7 @@ test('a logout token ends a renewed sign-in, and stops its renewal', async () =>
 
 test('a logout token ends all eight sign-ins that one user made at once on two instances', async () => {
   const { newBrowser, signIn, logOut, store } = await start()
-  slowDown(store, () => Math.random() * 10)
+  slowDown(store, () => random() * 10)
   const browsers = times(8, (index) => (index % 2 ? newBrowser() : newBrowser().reverse()))
   await Promise.all(browsers.map((at) => signIn(at)))
   await logOut()

@@ -91,6 +91,9 @@ export async function startInstances(options, { metadata = (issuer) => void issu
   const [world, clock] = [await startWorld(), movableClock()]
   const provider = await startProvider(world, metadata)
   const store = new session.MemoryStore()
+  // `changes.authUrl` can put a proxy in front of the IAM.
+  const proxy = await changes.authUrl?.(world.iam.url)
+  if (proxy) changes.strategy = { ...changes.strategy, authUrl: proxy.url }
   const settings = { world, store, options: { issuer: provider.issuer, ...options }, ...changes }
   const sites = [await startSite('oidcSignIn', settings), await startSite('oidcSignIn', settings)]
 
@@ -127,4 +130,15 @@ export function slowDown(store, delayMs) {
       original(...args, (...outcome) => void sleep(half).then(() => done(...outcome)))
     }
   }
+}
+
+/** Makes the store's calls fail while `fails(method, id, record)` is true. Returns a function that repairs it. */
+export function breakStore(store, fails) {
+  let isBroken = true
+  for (const method of ['get', 'set', 'destroy']) {
+    const original = store[method].bind(store)
+    store[method] = (...args) =>
+      isBroken && fails(method, ...args) ? args.at(-1)(new Error('The store is down')) : original(...args)
+  }
+  return () => (isBroken = false)
 }

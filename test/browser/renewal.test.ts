@@ -1,10 +1,12 @@
 import { gate } from '../support/fake-iam'
 import { eventually, outcome, sleep, times } from '../support/harness'
 import { captureTrace } from '../support/trace'
+import { seededRandom } from '../support/random'
 import { JSON_ONLY } from './client'
 import { slowDown, startInstances } from './instances'
 import { startSite } from './site'
 
+const random = seededRandom()
 const start = (options?, changes?) => startInstances({ useRefreshTokens: true, ...options }, changes)
 const get = (browser, path = '/a') => browser.send(path, JSON_ONLY)
 const status = async (browser) => outcome(await get(browser))
@@ -57,7 +59,7 @@ test('a router that is mounted under its own path renews too', async () => {
 
 test.each([
   ['a fast store', () => 0],
-  ['a store whose calls take up to 40 ms', () => Math.random() * 40],
+  ['a store whose calls take up to 40 ms', () => random() * 40],
 ])('twenty parallel requests on two instances with %s cause one refresh', async (_store, delayMs) => {
   const { signIn, provider, clock, store } = await start()
   const at = await signIn()

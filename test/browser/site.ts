@@ -52,7 +52,7 @@ export async function startSite(kind, changes?) {
   app.get('/who', (req, res, next) => sso.session(req).then((who) => res.json({ who }), next))
   app.get('/note', (req, res) => res.json({ note: req.session.note }))
   app.post('/note', (req, res) => res.json((req.session.note = req.query.text)))
-  routes?.(app, { iam, sso, world })
+  routes?.(app, { iam, sso, world, issuer })
   const backend = await listen(app.use(sso.redirectToSignIn, showError))
 
   const newBrowser = (settings?) => createClient(backend, { strippedPrefix, ...settings })

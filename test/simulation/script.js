@@ -42,6 +42,7 @@ function createWorld(seed, canMix) {
     maxConcurrentCalls: pick([1, 2, 32]),
     storeHasNulls: chance(0.25) && !isMixed,
     storeCreates: chance(0.25) && !isMixed,
+    storeTouchWrites: chance(0.2),
     storeTtlMs: chance(0.2) && !isMixed ? 400_000 : undefined,
   }
   world.faults = new Faults(random, world.log)

@@ -40,8 +40,11 @@ function createStore(world) {
     return Object.assign(new Store(), {
       get: (id, done) => call('get', id, done, () => find(id) && JSON.parse(find(id).text)),
       destroy: (id, done) => call('destroy', id, done, () => void rows.delete(id)),
-      touch: (id, data, done) =>
-        call('touch', id, done, () => void (find(id) && (find(id).until = endOf(data)))),
+      touch(id, data, done) {
+        // connect-memcached writes all of the data. For a session, that is the app's own risk.
+        if (setup.storeTouchWrites && id.startsWith('pst-')) this.set(id, data, done)
+        else call('touch', id, done, () => void (find(id) && (find(id).until = endOf(data))))
+      },
       set(id, data, done) {
         // connect-mongo without `stringify` turns undefined into null.
         const text = JSON.stringify(data, setup.storeHasNulls ? (_key, value) => value ?? null : undefined)
