@@ -32,7 +32,7 @@ export interface StrategyLink extends Responder {
   revoke(req: Request, token: string): Promise<void>
   /** Denies an ID token, and the tokens that the app holds for it. It revokes nothing at the IAM. */
   deny(req: Request, token: string): Promise<void>
-  /** Whether the cache has an entry for the token, in this process or in Redis. */
+  /** Whether the cache has an unexpired scoped token for this token, in this process or in Redis. */
   isCached(token: string): Promise<boolean>
   /** The strategy's `close` calls `finish`, and waits for it. */
   beforeClose(finish: () => Promise<void> | void): void
@@ -61,8 +61,9 @@ export function linkTo(strategy: unknown, caller: string): StrategyLink {
     revoke: async (req, token) => state.logout.revoke(readToken(token), clientOf(req)).catch(rethrowCopy),
     deny: (req, token) => state.logout.deny(token, clientOf(req)).catch(rethrowCopy),
     isCached: async (token) => {
-      const entries = state.cache.entriesOf(hashesOf(token).decoded)
-      return !(await entries[Symbol.asyncIterator]().next()).done
+      for await (const { value } of state.cache.entriesOf(hashesOf(token).decoded))
+        if (value.expiresAt > Date.now()) return true
+      return false
     },
     beforeClose: (finish) => void state.beforeClose.add(finish),
     reportRefusal: (error) => state.monitor.refused(error),

@@ -262,6 +262,6 @@ test('a closed strategy with a sign-in router is freed', async () => {
   const listeners = await Promise.all(['one', 'two'].map(openAndClose))
   await eventually(() => {
     collectGarbage()
-    expect(listeners.map((it) => it.deref())).toEqual([undefined, undefined])
+    expect(listeners.filter((it) => it.deref()).length).toBe(0)
   })
 })

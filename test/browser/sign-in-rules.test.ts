@@ -28,8 +28,8 @@ describe('rule 1: the user stays signed in', () => {
     const [at, held] = [await signIn(), gate()]
     provider.beforeRefresh = () => held.opened
     clock.advance(HOUR + 1)
-    expect((await get(at[0])).body.error.message).toContain('the identity provider did not respond')
-    expect((await get(at[1])).body.error.message).toContain('another instance of this app')
+    expect((await get(at[0], '/token')).body.error.message).toContain('the identity provider did not respond')
+    expect((await get(at[1], '/token')).body.error.message).toContain('another instance of this app')
     held.open()
     await eventually(async () => expect(await status(at[1])).toBe('200'))
     expect(provider.refreshes).toBe(1)
