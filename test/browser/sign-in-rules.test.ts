@@ -7,7 +7,14 @@ import { eventually, outcome, sleep, times } from '../support/harness'
 import { JSON_ONLY } from './client'
 import { breakStore, startInstances } from './instances'
 
-const start = (changes?) => startInstances({ useRefreshTokens: true, backchannelLogout: true }, changes)
+async function start(changes?) {
+  const started = await startInstances({ useRefreshTokens: true, backchannelLogout: true }, changes)
+  // Loading openid-client and making the provider's key must not count against a short timeoutMs.
+  await import('openid-client')
+  started.provider.logoutToken()
+  return started
+}
+
 const get = (browser, path = '/a') => browser.send(path, JSON_ONLY)
 const status = async (browser) => outcome(await get(browser))
 const HOUR = 3600

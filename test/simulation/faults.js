@@ -24,7 +24,7 @@ class Faults {
     Object.assign(this, { random, log, storeMs: random.pick([0, 0, 4, 120]) })
   }
 
-  /** Plans a fault for one of the next calls, or for all calls during some time. Without `instance`, it hits all. */
+  /** Plans a fault that begins at one of the next calls, and may last for some time. Without `instance`, it hits all. */
   add(server, instance) {
     const { between, chance, pick } = this.random
     const fault = {
@@ -33,8 +33,8 @@ class Faults {
       kind: pick(KINDS[server]),
       delayMs: pick([150, 900, 3000, 5200, 12_000]),
     }
-    if (chance(0.6)) fault.callsBefore = server === 'store' ? between(0, 24) : between(0, 1)
-    else fault.until = Date.now() + pick([1000, 4000, 15_000])
+    fault.callsBefore = chance(0.2) ? 0 : between(0, server === 'store' ? 32 : 1)
+    fault.lastsMs = pick([0, 0, 0, 1000, 4000, 15_000])
     this.#planned.push(fault)
   }
 
@@ -47,6 +47,7 @@ class Faults {
     const fault = this.#planned
       .filter((it) => it.server === server && (it.instance ?? instance) === instance)
       .find((it) => (it.until ? Date.now() < it.until : it.callsBefore-- === 0))
+    if (fault) fault.until ??= Date.now() + fault.lastsMs
     const { kind = '', delayMs = 0 } = fault ?? {}
     const slowMs = kind.startsWith('slow') ? delayMs : 0
     if (fault) {

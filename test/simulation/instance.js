@@ -63,15 +63,19 @@ function startInstance(world, release) {
   )
   app.post('/note', wait, (req, res) => res.end((req.session.note = world.newId('note'))))
   app.post('/own-logout', (req, res, next) => sso.signOut(req).then(() => res.status(303).end(), next))
-  app.use(sso.redirectToSignIn, (error, _req, res, next) => {
-    if (res.headersSent) return void next
-    res.status(error.status ?? 500).end(error.message)
-  })
+  app.use(sso.redirectToSignIn, (error, _req, res, next) =>
+    res.headersSent ? next(error) : res.status(error.status ?? 500).end(error.message),
+  )
 
   const browserAgent = agentFor(app)
   return Object.assign(instance, {
     hasSignOut: 'signOut' in sso,
     close: () => iam.close(),
+    discard() {
+      instance.hasCrashed = true
+      void iam.close()
+      for (const it of [agent, browserAgent]) it.destroy()
+    },
     send: (method, path, headers, body) =>
       send(browserAgent, method, path, { origin: ORIGIN, ...headers }, body),
   })

@@ -8,7 +8,7 @@ const { advance, restart } = require('./machine')
 const { createProvider } = require('./provider')
 const { createStore } = require('./store')
 
-const STEPS = 28
+const STEPS = 20
 // After a crash, a refresh token that may be on its way is held back for this long.
 const AFTER_CRASH_MS = 45_000
 // The end of a fault takes this long to be noticed: a pause before the next attempt, or the IAM's circuit breaker.
@@ -127,7 +127,9 @@ async function runScript(seed, release, oldRelease) {
     if (status === 200 && text !== signIn.user) violate(3, 'a sign-in changed its user')
     if (setup.isMixed) return status
     const isLate = Date.now() - startedAt - waitMs > TIMEOUT_MS * (faults.storeMs > 100 ? 2 : 1)
-    if ((status >= 500 || isLate) && isCalmSince(startedAt) && !instance.isClosed)
+    // After an outage, the IAM's circuit breaker turns requests away while the first of them waits for its probe.
+    const isProbing = faults.lastFault.iam && text.includes('identity service is down')
+    if ((status >= 500 || isLate) && isCalmSince(startedAt) && !instance.isClosed && !isProbing)
       violate(4, 'a request failed or waited although all servers work')
     for (const [server, name] of Object.entries(BLAMED)) {
       if (status === 503 && name.test(text) && !faults.lastFault[server] && disturbedUntil === 0)
@@ -211,43 +213,46 @@ async function runScript(seed, release, oldRelease) {
   }
 
   const burst = (signIn) => instances.forEach((it) => void visit(signIn, 0, it))
-  const addFault = (server) => {
-    // Release 0.3.0 gives up on slow servers and keeps nothing in memory, so only fast failures spare its sign-ins.
-    if (setup.isMixed) faults.add(server, instances[0])
-    else faults.add(server, chance(0.5) ? pick(instances) : undefined)
+  // Release 0.3.0 cannot survive a fault, so beside it only the first instance gets any.
+  const addFault = (server) =>
+    faults.add(server, setup.isMixed ? instances[0] : pick([undefined, ...instances]))
+  const writeNote = ({ name, cookie }) =>
+    void call(pick(instances), `${name} writes a note`, 'POST', '/note', {
+      cookie,
+      'x-wait': pick([1, 1, 300, 8000]),
+    })
+
+  /** Starts a renewal on all instances, and often lets something else happen in the middle of it. */
+  async function disturbRenewal(signIn) {
+    await approachExpiry(signIn)
+    if (chance(0.7)) addFault(pick(['store', 'store', 'store', 'provider', 'iam']))
+    burst(signIn)
+    await advance(between(0, 150 + 12 * faults.storeMs))
+    const replace = [false, false, true].map((hasCrashed) => () => replaceInstance(hasCrashed))
+    if (chance(0.5)) void pick([logOutAtApp, logOutAtProvider, writeNote, burst, ...replace])(signIn)
+    await advance(pick([100, 1000, 4000]))
+    burst(signIn)
   }
+
+  // Each step has a weight.
   const steps = [
-    [18, (signIn) => void visit(signIn)],
-    [10, burst],
+    [14, (signIn) => void visit(signIn)],
+    [8, burst],
     [4, () => signIns.forEach((it) => it.cookie && void visit(it))],
     [4, (signIn) => void visit(signIn, pick([500, 8000]))],
-    [
-      6,
-      ({ name, cookie }) =>
-        void call(pick(instances), `${name} writes a note`, 'POST', '/note', {
-          cookie,
-          'x-wait': pick([1, 1, 300, 8000]),
-        }),
-    ],
-    [
-      12,
-      async (signIn) => (
-        await approachExpiry(signIn),
-        chance(0.6) && addFault(pick(['store', 'store', 'provider', 'iam'])),
-        burst(signIn)
-      ),
-    ],
-    [4, () => Date.now() - Math.max(0, ...Object.values(world.loggedOutAt)) > 1000 && void logIn()],
+    [6, writeNote],
+    [20, disturbRenewal],
+    [8, () => Date.now() - Math.max(0, ...Object.values(world.loggedOutAt)) > 1000 && void logIn()],
     [
       1,
       (signIn) =>
         Date.now() - (world.loggedOutAt[signIn.user] ?? 0) > 1000 && !signIn.next && void logIn(signIn),
     ],
-    [2, (signIn) => void logOutAtApp(signIn)],
-    [2, (signIn) => void logOutAtProvider(signIn)],
-    [3, () => replaceInstance(false)],
-    [1, () => replaceInstance(true)],
-    [6, () => addFault('store')],
+    [1, (signIn) => void logOutAtApp(signIn)],
+    [1, (signIn) => void logOutAtProvider(signIn)],
+    [1, () => replaceInstance(false)],
+    [0.4, () => replaceInstance(true)],
+    [4, () => addFault('store')],
     [2, () => addFault('provider')],
     [2, () => addFault('iam')],
     [0.4, (signIn) => (signIn.isRefused = true)],
@@ -259,7 +264,8 @@ async function runScript(seed, release, oldRelease) {
   for (let step = 0; step < STEPS && world.violations.length === 0; step++) {
     const known = signIns.filter(({ cookie }) => cookie)
     if (known.length === 0) break
-    if (!focus || chance(mayHaveEnded(focus) ? 0.4 : 0.15)) focus = pick(known)
+    if (!focus || chance(mayHaveEnded(focus) ? 0.4 : 0.15))
+      focus = known.findLast((it) => !mayHaveEnded(it) && chance(0.7)) ?? pick(known)
     await pick(steps)(focus)
     await advance(pick([0, 3, 20, 60, 60, 150, 700, 3000]))
   }
@@ -280,7 +286,7 @@ async function runScript(seed, release, oldRelease) {
   if (!isIdle()) violate(4, 'a request never ended')
   if (toRepeat.length > 0 && !setup.isMixed) violate(2, 'a logout could not be repeated')
 
-  for (const instance of everyInstance) void Object.assign(instance, { hasCrashed: true }).close()
+  for (const instance of everyInstance) instance.discard()
   return world
 }
 

@@ -7,8 +7,6 @@ import type { Tracker } from './tracker'
 
 export const REPLACED = 'The user has signed in again'
 
-// After a failure, the steps are repeated with pauses that double from the first to the last.
-const [FIRST_PAUSE_MS, LAST_PAUSE_MS] = [1000, 600_000]
 // The time that a browser gets to log out at the provider before its refresh token is revoked.
 const PROVIDER_LOGOUT_MS = 60_000
 
@@ -79,16 +77,5 @@ export function endSignIn(
     }
   }
 
-  async function repeat(first: Promise<{ isDone: boolean }>): Promise<void> {
-    let outcome = await first.catch(() => undefined)
-    for (let pauseMs = FIRST_PAUSE_MS; !outcome?.isDone && pauseMs <= LAST_PAUSE_MS; pauseMs *= 2) {
-      await jobs.pause(pauseMs)
-      outcome = await tryOnce().catch(() => undefined)
-      if (jobs.isClosing) return
-    }
-  }
-
-  const first = tryOnce()
-  jobs.add(repeat(first))
-  return first.then(({ successor }) => successor)
+  return jobs.repeat(tryOnce).then(({ successor }) => successor)
 }

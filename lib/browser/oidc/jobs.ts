@@ -2,6 +2,9 @@ import { setMaxListeners } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { trace } from '../../util/trace'
 
+// The pauses between the tries of a job double from the first to the last, which adds up to 17 minutes.
+const [FIRST_PAUSE_MS, LAST_PAUSE_MS] = [1000, 512_000]
+
 /** The work of one router that outlives a request. The strategy's `close` waits for it. */
 export class Jobs {
   readonly #running = new Set<Promise<void>>()
@@ -23,9 +26,19 @@ export class Jobs {
     this.#running.add(running)
   }
 
-  /** A long pause, which ends early at `close` and does not keep the process alive. */
-  pause(ms: number): Promise<void> {
-    return sleep(ms, undefined, { signal: this.#closing.signal, ref: false }).catch(() => undefined)
+  /** Tries a job until it is done, and a last time at `close`. Returns the first try, which the caller may wait for. */
+  repeat<T extends { isDone: boolean }>(tryOnce: () => Promise<T>): Promise<T> {
+    const first = tryOnce()
+    const tryAgain = async (): Promise<void> => {
+      let outcome = await first.catch(() => undefined)
+      for (let pauseMs = FIRST_PAUSE_MS; !outcome?.isDone && pauseMs <= LAST_PAUSE_MS; pauseMs *= 2) {
+        await sleep(pauseMs, undefined, { signal: this.#closing.signal, ref: false }).catch(() => undefined)
+        outcome = await tryOnce().catch(() => undefined)
+        if (this.isClosing) return
+      }
+    }
+    this.add(tryAgain())
+    return first
   }
 
   close(): Promise<void> | undefined {

@@ -40,21 +40,21 @@ export class Upkeep {
     ])
     const ending = mark ?? (isLoggedOut ? { ended: LOGGED_OUT } : undefined)
     if (ending) tracker.jobs.add(endSignIn(tracker, record, ending, new Revocations(req)))
-    else if (!isRecent(signIn.at)) tracker.jobs.add(this.#touch(record, signIn))
+    else if (!isRecent(signIn.at)) this.#touch(record)
     return ending
   }
 
   /** Some stores touch a record by writing it, which could undo a renewal. So near a renewal, this takes the lock. */
-  async #touch(record: SignInRecord, signIn: LiveSignIn): Promise<void> {
-    if (!isRenewalDue(signIn, Date.now() + INTERVAL_MS)) return record.touch(signIn)
+  #touch(record: SignInRecord): void {
     const lock = this.tracker.lockOf(record)
-    if (!(await lock.tryAcquire())) return
-    try {
+    const touch = async (hasLock: boolean): Promise<{ isDone: boolean }> => {
       const state = await record.load()
-      if (!('ended' in state)) await record.touch(state)
-    } finally {
-      await lock.release()
+      if ('ended' in state) return { isDone: true }
+      if (hasLock || !isRenewalDue(state, Date.now() + INTERVAL_MS))
+        return record.touch(state).then(() => ({ isDone: true }))
+      return (await lock.tryAcquire()) ? touch(true).finally(() => lock.release()) : { isDone: false }
     }
+    void this.tracker.jobs.repeat(() => touch(false))
   }
 }
 
