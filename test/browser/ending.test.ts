@@ -55,6 +55,15 @@ test('a record that a renewal wrote over a logout admits nobody, even if that in
   expect(await renewing).toBe(OUT)
 })
 
+test('a logout during a refresh revokes the new refresh token, also while the IAM is down', async () => {
+  const { signIn, post, provider, clock, world } = await start()
+  const at = await signIn()
+  provider.beforeRefresh = () => post()
+  clock.advance(HOUR + 1)
+  world.iam.setOutage('down')
+  expect([await status(at[0]), provider.revoked]).toEqual([OUT, provider.refreshTokens])
+})
+
 test('a back-channel logout that failed to read the record revokes the tokens when it is repeated', async () => {
   const { signIn, post, provider, store, sessionToken, worksAtIam } = await start()
   const [at, token] = [await signIn(), provider.logoutToken()]

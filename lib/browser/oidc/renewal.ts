@@ -159,11 +159,13 @@ export class Renewal {
     }
     // The new refresh token is saved while the IAM is being asked, so that neither waits for the other.
     const federating = toFederate && this.#federate(toFederate.idToken, hasExpiredSince(toFederate))
-    federating?.catch(() => undefined)
+    const settled = Promise.allSettled([federating])
     const state = await this.#save({ refreshToken, schedule, missing: identity ? undefined : 'ID token' })
     if (refreshToken === used) await this.#persist(() => this.#saveAttempt(signIn, { until: 0 }))
     if (!federating) return state
     this.#waitsFor = 'iam'
+    // After a logout, the new tokens have to be revoked whether or not the IAM has failed.
+    if ('ended' in state) return settled.then(() => state)
     const token = await federating
     return token && this.#saveToken(token)
   }
