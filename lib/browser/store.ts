@@ -1,4 +1,4 @@
-import { promisify } from 'node:util'
+import { asError } from '../express/refuse'
 import { SESSION_VERSION } from '../express/token-sources'
 import { digest } from '../model/token'
 import { isRecord, type Fields } from '../util/checks'
@@ -120,7 +120,10 @@ function isNotFound(error: unknown): boolean {
 }
 
 export function call(action: (done: Done) => void): Promise<unknown> {
-  return promisify(action)()
+  // `promisify` would cost more than the rest of a read, because it copies the function's properties on every call.
+  return new Promise((resolve, reject) =>
+    action((error, result) => (error ? reject(asError(error)) : resolve(result))),
+  )
 }
 
 export function dated(fields: object): Dated {

@@ -6,7 +6,7 @@ import type { Core } from '../core/core'
 import { rethrowAsServiceRefusal } from '../core/service-tokens'
 import type { Peer } from '../iam/call-context'
 import { allowsRequest } from '../model/access-rules'
-import { copyOf, ScopedTokenError, UserRefusal } from '../model/errors'
+import { copyOf, hasReason, ScopedTokenError, UserRefusal } from '../model/errors'
 import type { ScopeRequest } from '../model/scope-request'
 import { isAbsent, MISSING_TOKEN, readToken } from '../model/token'
 import { isThenable } from '../util/checks'
@@ -14,6 +14,7 @@ import { decisionFor, type Caller, type Decision } from './decision'
 import { asError, type Responder } from './refuse'
 import { makeCheapToExtend } from './request-shape'
 import type { Route } from './route'
+import { needsNewToken } from './token-sources'
 import type { Verify } from './verify'
 
 /**
@@ -60,7 +61,7 @@ export class Authorizer {
         const token = readToken(found)
         return andThen(route(req), (asked) => {
           request = asked
-          return andThen(this.#admit(token, asked, req), (admission) => {
+          return andThen(this.#admitOrRenew(token, asked, req), (admission) => {
             const authInfo = new AuthInfo(admission, this.core.monitor)
             return andThen(this.#userFor(admission, authInfo, req), (user) => {
               this.#allowed(admission, authInfo, decision, caller)
@@ -126,6 +127,16 @@ export class Authorizer {
 
   #serviceTokenOf(req: Request): unknown {
     return this.core.settings.serviceRequest && req.headers['x-service-token']
+  }
+
+  /** The token of a browser sign-in can expire on its way to a slow IAM. The renewed token then gets one try. */
+  #admitOrRenew(token: string, request: ScopeRequest, req: Request): Eventually<Admission> {
+    const admission = this.#admit(token, request, req)
+    if (!isThenable(admission)) return admission
+    return admission.then(undefined, async (error: unknown) => {
+      if (!hasReason(error, 'invalid_token') || !needsNewToken(req)) throw error
+      return this.#admit(readToken(await this.tokenFrom(req)), request, req)
+    })
   }
 
   /** The service token goes first, so that a cached user token cannot get a request with a bad one admitted. */
