@@ -58,6 +58,11 @@ export class Log {
     this.#name = sealer.name('log')
   }
 
+  /** Whether this instance has read to the end of the log, however long ago. */
+  get isCaughtUp(): boolean {
+    return this.#isCaughtUp
+  }
+
   /** Whether this instance has received every item that is over a second old. */
   get inSync(): boolean {
     return this.#isCaughtUp && (this.#lastRead?.ageMs ?? Infinity) < MAX_READ_AGE_MS

@@ -79,6 +79,7 @@ export class RedisCache implements SharedCache {
     await this.catchUp()
     this.#hasLoaded = true
     const readAccepted = async (): Promise<CacheEntry | undefined> => {
+      // An entry counts as invalid unless the log has just been read.
       await this.catchUp()
       const stored = await this.read(key)
       return stored && accept?.(stored) ? stored : undefined
@@ -87,7 +88,8 @@ export class RedisCache implements SharedCache {
     const lock = new Lock(this.#connection, this.#sealer.name('lock', this.#entries.nameOf(key)), leaseMs)
 
     // Half of the time is kept for our own call, since the lock's holder may be cut off from the IAM.
-    while (accept && this.#log.inSync && deadline.remainingMs > deadline.timeoutMs / 2) {
+    // The loop does not ask for `inSync`, which a burst of requests can make false by blocking the process.
+    while (accept && this.#log.isCaughtUp && deadline.remainingMs > deadline.timeoutMs / 2) {
       const found = await readAccepted()
       if (found) return found
       const state = await lock.acquire()
@@ -96,9 +98,6 @@ export class RedisCache implements SharedCache {
         return lock.holdDuring(async () => (await readAccepted()) ?? this.#fetch(load))
       if (state === 'failed') break
       await sleep(LOCK_RETRY_MS)
-      // A burst of requests can block the process for so long that its last read of the log is too old. Without a new
-      // read, every waiting instance would leave this loop and call the IAM.
-      await this.catchUp()
     }
     return this.#fetch(load)
   }
