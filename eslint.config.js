@@ -62,4 +62,13 @@ module.exports = defineConfig(
     extends: [tseslint.configs.recommended],
     languageOptions: { globals: globals.jest },
   },
+  {
+    files: ['test/**/*.{ts,js,cjs,mjs}'],
+    rules: {
+      'no-restricted-properties': [
+        'error',
+        { object: 'Math', property: 'random', message: 'Use seededRandom from test/support/random.ts.' },
+      ],
+    },
+  },
 )
