@@ -86,8 +86,8 @@ export function oidcSignIn(strategy: ScopedTokenStrategy, options: OidcSignInOpt
     const hint = settings.idTokenHint ? idToken : undefined
     // A provider that needs the hint would show its error page, so the logout ends on the app.
     if (settings.idTokenHint && !hint) return undefined
-    const steps = [settings.logoutParams(req), hint && link.deny(req, hint)] as const
-    return Promise.all(steps).then(([params]) => provider.logoutUrl(hint, params))
+    const denying = hint ? link.deny(req, hint) : undefined
+    return Promise.all([settings.logoutParams(req), denying]).then(([more]) => provider.logoutUrl(hint, more))
   }
 
   return createRouter(tracker, {
