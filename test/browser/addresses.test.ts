@@ -84,7 +84,9 @@ describe('return addresses', () => {
     ]
     const parts = [...'///\\\\\\??##@:.;% \t\n\r\0ü／＼。\u2028', '..', '%2f', '%5C', '%09', '%2e', 'a', APP]
     const addresses = times(500, () => {
-      const middle = times(Math.floor(random() * 5), () => pick(parts)).join('')
+      const middle = times(Math.floor(random() * 5), () =>
+        pick(random() < 0.5 ? ['/', '\\', '/.'] : parts),
+      ).join('')
       return pick(starts) + middle + pick(['other.example', 'other.example', '/a', ''])
     })
     const { newBrowser } = await startInstances(withFront)
