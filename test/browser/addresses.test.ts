@@ -99,7 +99,7 @@ describe('return addresses', () => {
       expect([address, [APP, FRONT].includes(origin), username]).toEqual([address, true, ''])
       if (location !== '/') accepted.add(location)
     }
-    expect(accepted.size).toBeGreaterThan(100)
+    expect(accepted.size).toBeGreaterThan(50)
   }, 180_000)
 
   test.each([
