@@ -65,6 +65,15 @@ describe('return addresses', () => {
     expect(decodeURI(await endOfLogin(browser, returnTo))).toBe(expected)
   })
 
+  test("the link back to a form does not turn the form's path into a host", async () => {
+    const { browser } = await startSite('webSso')
+    const { text } = await browser.send('/form', {
+      method: 'POST',
+      headers: { referer: `${APP}//other.example` },
+    })
+    expect(text).toContain('href="/auth/login?returnTo=%2F"')
+  })
+
   test("whatever the address, a browser ends on one of the app's origins", async () => {
     const random = seededRandom(23)
     const pick = (list) => list[Math.floor(random() * list.length)]
