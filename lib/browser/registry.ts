@@ -34,17 +34,13 @@ export function stateOf(req: Request): RequestState {
   return ((req as { [STATE]?: RequestState })[STATE] ??= { routers: [], signIns: new Map() })
 }
 
-/** The routers of open strategies, by id. Of several with the same `callbackUrl`, the newest comes first. */
-const routers = new Map<string, RouterParts[]>()
+/** The newest router with each id. The references are weak, so that a strategy that the app has dropped is freed. */
+const routers = new Map<string, WeakRef<RouterParts>>()
+const freed = new FinalizationRegistry((id: string) => routers.get(id)?.deref() ?? routers.delete(id))
 
 export function register(router: RouterParts): void {
-  const { id } = router.settings
-  routers.set(id, [router, ...(routers.get(id) ?? [])])
-  router.link.beforeClose(() => {
-    const others = routers.get(id)?.filter((other) => other !== router) ?? []
-    if (others.length > 0) routers.set(id, others)
-    else routers.delete(id)
-  })
+  routers.set(router.settings.id, new WeakRef(router))
+  freed.register(router, router.settings.id)
   if (router.open) setSignInReader(SIGN_IN_READER)
 }
 
@@ -90,7 +86,7 @@ function signInAt(req: Request, key: string, field: string, self?: RouterParts):
 }
 
 function routerById(req: Request, id = ''): RouterParts | undefined {
-  return stateOf(req).routers.find(({ settings }) => settings.id === id) ?? routers.get(id)?.[0]
+  return stateOf(req).routers.find(({ settings }) => settings.id === id) ?? routers.get(id)?.deref()
 }
 
 /** For a sign-in of an earlier release, which names no router. Returns undefined if its cloud is in doubt. */

@@ -12,18 +12,19 @@ export class Revocations {
   /** @param spared Tokens that this logout must leave valid. */
   constructor(
     private readonly req: Request,
-    spared: FederatedToken[] = [],
-  ) {
-    for (const { token } of spared) this.#calls.set(token, Promise.resolve(true))
-  }
+    private readonly spared: FederatedToken[] = [],
+  ) {}
 
   /**
    * Denies and revokes a token, and resolves to false if that has failed. An expired token needs this only if the
    * cache still has scoped tokens for it, which some Keystone releases let outlive it.
    */
   revoke(link: StrategyLink, it: FederatedToken, mayBeValid = expiryOf(it) > Date.now()): Promise<boolean> {
-    const call = this.#calls.get(it.token) ?? this.#call(link, it.token, mayBeValid)
-    this.#calls.set(it.token, call)
+    if (this.spared.some(({ token }) => token === it.token)) return Promise.resolve(true)
+    // The session's copy of a token can have an earlier expiry than the record's, which must not hide the token.
+    const key = `${String(mayBeValid)} ${it.token}`
+    const call = this.#calls.get(key) ?? this.#call(link, it.token, mayBeValid, key)
+    this.#calls.set(key, call)
     return call
   }
 
@@ -31,13 +32,13 @@ export class Revocations {
     await Promise.all(this.#calls.values())
   }
 
-  async #call(link: StrategyLink, token: string, mayBeValid: boolean): Promise<boolean> {
+  async #call(link: StrategyLink, token: string, mayBeValid: boolean, key: string): Promise<boolean> {
     try {
       if (mayBeValid || (await link.isCached(token))) await link.revoke(this.req, token)
       return true
     } catch (error) {
       this.failure = error
-      this.#calls.delete(token)
+      this.#calls.delete(key)
       return false
     }
   }

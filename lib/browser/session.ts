@@ -2,7 +2,20 @@
 
 import type { CookieOptions, Request, Response } from 'express'
 import { invalidOption, isRecord, type Fields } from '../util/checks'
-import { call, dated, readDated, RecordStore, type Dated, type Done, type SessionStore } from './store'
+import { Deadline } from '../util/deadline'
+import {
+  call,
+  dated,
+  readDated,
+  RecordStore,
+  storeTimeout,
+  type Dated,
+  type Done,
+  type SessionStore,
+} from './store'
+
+// A request waits this long for a change to the stored session, which it can do without.
+const CHANGE_MS = 2000
 
 interface Session extends Fields {
   cookie?: { secure?: unknown; sameSite?: unknown; path?: string; domain?: string; partitioned?: boolean }
@@ -58,8 +71,9 @@ export function removeFromSession(req: Request, key: string): void {
 export async function changeStoredSession(req: Request, change: (data: Fields) => boolean): Promise<void> {
   const { session, store } = partsOf(req)
   const id = String(session.id)
-  const stored = await call((done) => store.get(id, done))
-  if (isRecord(stored) && change(stored)) await call((done) => store.set(id, stored, done))
+  const deadline = new Deadline(CHANGE_MS, storeTimeout)
+  const stored = await deadline.race(call((done) => store.get(id, done)))
+  if (isRecord(stored) && change(stored)) await deadline.race(call((done) => store.set(id, stored, done)))
 }
 
 /** Makes the same change to the request's own copy, but only if the request saves that copy anyway. */

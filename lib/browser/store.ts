@@ -1,3 +1,4 @@
+import { isDate } from 'node:util/types'
 import { asError } from '../express/refuse'
 import { SESSION_VERSION } from '../express/token-sources'
 import { digest } from '../model/token'
@@ -97,13 +98,13 @@ export class RecordStore {
   }
 }
 
-function storeTimeout(timeoutMs: number): Error {
+export function storeTimeout(timeoutMs: number): Error {
   return new Error(`passport-scoped-token: the session store did not respond within ${timeoutMs} ms`)
 }
 
 /** Drops the fields that are null or undefined, at any depth. connect-mongo can return null where undefined was stored. */
 export function withoutNulls<T>(value: T): T {
-  if (!isRecord(value)) return value
+  if (!isRecord(value) || isDate(value)) return value
   const copy: Fields = {}
   for (const name in value) if (value[name] != null) copy[name] = withoutNulls(value[name])
   return copy as T

@@ -37,22 +37,47 @@ function keepSession({ store, newBrowser }, { cookies }) {
   }
 }
 
-test('a record that a renewal wrote over a logout admits nobody, even if that instance never gets further', async () => {
-  const { signIn, post, clock, store } = await start()
-  const at = await signIn()
-  clock.advance(HOUR + 1)
-  const [set, written, resume] = [store.set.bind(store), gate(), gate()]
-  store.set = async (id, record, done) => {
-    const isRenewed = record.current && !record.schedule.idToken
-    if (!isRenewed) return set(id, record, done)
-    const loggedOut = await post()
-    set(id, record, () => (written.open(loggedOut), resume.opened.then(() => done())))
+describe('if a renewal writes its record over a logout', () => {
+  /** Logs out at the second instance just before the first saves the new token. */
+  async function overwriteLogout() {
+    const started = await start()
+    const { signIn, clock, store } = started
+    const at = await signIn()
+    const restore = keepSession(started, at[0])
+    clock.advance(HOUR + 1)
+    const [set, written, resume] = [store.set.bind(store), gate(), gate()]
+    store.set = async (id, record, done) => {
+      if (!record.current || record.schedule.idToken) return set(id, record, done)
+      await at[1].logOut()
+      set(id, record, () => (written.open(record.current.token), resume.opened.then(() => done())))
+    }
+    const renewing = status(at[0])
+    return { ...started, token: await written.opened, at: restore(), renewing, resume: resume.open }
   }
-  const renewing = status(at[0])
-  expect(await written.opened).toBe(200)
-  expect([await status(at[1]), await status(at[0])]).toEqual([OUT, OUT])
-  resume.open()
-  expect(await renewing).toBe(OUT)
+
+  test.each([0, 1])('instance %i admits nobody, even if the renewal gets no further', async (index) => {
+    const { at, renewing, resume } = await overwriteLogout()
+    const seen = await status(at[index])
+    resume()
+    expect([seen, await renewing]).toEqual([OUT, OUT])
+  })
+
+  test('the renewal notices, and revokes its new token', async () => {
+    const { token, renewing, resume, worksAtIam } = await overwriteLogout()
+    resume()
+    expect([await renewing, await worksAtIam(token)]).toEqual([OUT, false])
+  })
+})
+
+test('a logout after maxSessionSeconds revokes a token that is still valid', async () => {
+  const { signIn, clock, sessionToken, worksAtIam } = await startInstances({
+    useRefreshTokens: true,
+    maxSessionSeconds: 600,
+  })
+  const at = await signIn()
+  const token = sessionToken(at)
+  clock.advance(700)
+  expect([(await at[1].logOut()).status, await worksAtIam(token)]).toEqual([303, false])
 })
 
 test('a logout during a refresh revokes the new refresh token, also while the IAM is down', async () => {
@@ -192,11 +217,16 @@ test.each([
   },
 )
 
-test('a logout with the cookie from before a second sign-in ends that sign-in too', async () => {
+test.each([
+  ['has ended', () => false],
+  ['has only its end mark', (_method, _id, record) => record.unrevoked],
+])('a logout with the cookie of a replaced sign-in that %s ends its successor too', async (_case, fails) => {
   const started = await start()
   const at = await started.signIn()
   const restore = keepSession(started, at[0])
+  const repair = breakStore(started.store, fails)
   await started.signIn(at)
+  repair()
   expect([(await restore()[0].logOut()).status, await status(at[0])]).toEqual([303, OUT])
 })
 

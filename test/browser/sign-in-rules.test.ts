@@ -56,6 +56,14 @@ describe('rule 1: the user stays signed in', () => {
     expect([await status(at[1]), provider.refreshes]).toEqual(['200', 1])
   })
 
+  test('if a closed instance still gets a request, which has not passed its router', async () => {
+    const { signIn, clock, sites } = await start({ mountAt: '/auth' })
+    const at = await signIn()
+    await Promise.all(sites.map(({ iam }) => iam.close()))
+    clock.advance(HOUR + 1)
+    expect(await status(at[0])).toBe('503 iam_unavailable')
+  })
+
   test('if the store is down while the provider responds', async () => {
     const { signIn, provider, clock, store } = await start()
     const at = await signIn()
@@ -195,6 +203,15 @@ describe('rule 4: a request is served', () => {
     expect([await status(at[0]), provider.refreshes]).toEqual(['200', 1])
   })
 
+  test('although the write of the new token into the session never ends', async () => {
+    const { signIn, clock, store } = await start()
+    const at = await signIn()
+    const set = store.set.bind(store)
+    store.set = (id, record, done) => record.scopedToken ?? set(id, record, done)
+    clock.advance(HOUR + 1)
+    expect(await status(at[0])).toBe('200')
+  })
+
   test('by a store that fails the second of two simultaneous first writes', async () => {
     const { signIn, provider, clock, store } = await start()
     const set = store.set.bind(store)
@@ -285,6 +302,19 @@ describe('rule 5', () => {
       expect(await status(broken)).toBe('503 iam_unavailable')
     }
     expect(await status(good)).toBe('200')
+  })
+
+  test('a renewal that waits for the store does not keep a logout from reaching the provider', async () => {
+    const { signIn, provider, clock, store } = await start({ strategy: { maxConcurrentCalls: 1 } })
+    const [renewed, leaving] = [await signIn(), await signIn()]
+    const repair = breakStore(store, (_method, _id, record) => record.current)
+    clock.advance(HOUR + 1)
+    const waiting = status(renewed[0])
+    await eventually(() => expect(provider.refreshTokens).toHaveLength(3))
+    await leaving[0].logOut()
+    const revoked = [...provider.revoked]
+    repair()
+    expect([revoked, await waiting]).toEqual([[provider.refreshTokens[1]], '200'])
   })
 
   test('no more than maxConcurrentCalls refreshes are open at once', async () => {

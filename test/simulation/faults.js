@@ -25,7 +25,7 @@ class Faults {
   }
 
   /** Plans a fault that begins at one of the next calls, and may last for some time. Without `instance`, it hits all. */
-  add(server, instance) {
+  add(server, instance, fixed) {
     const { between, chance, pick } = this.random
     const fault = {
       server,
@@ -35,7 +35,7 @@ class Faults {
     }
     fault.callsBefore = chance(0.2) ? 0 : between(0, server === 'store' ? 32 : 1)
     fault.lastsMs = pick([0, 0, 0, 1000, 4000, 15_000])
-    this.#planned.push(fault)
+    this.#planned.push({ ...fault, ...fixed })
   }
 
   clear() {

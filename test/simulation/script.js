@@ -225,7 +225,16 @@ async function runScript(seed, release, oldRelease) {
   /** Starts a renewal on all instances, and often lets something else happen in the middle of it. */
   async function disturbRenewal(signIn) {
     await approachExpiry(signIn)
-    if (chance(0.7)) addFault(pick(['store', 'store', 'store', 'provider', 'iam']))
+    if (chance(0.2) && !setup.isMixed) {
+      // One instance's connection to the store stalls, so another takes its lock over, and the provider is slow.
+      faults.add('store', pick(instances), {
+        kind: 'slow call',
+        delayMs: 3000,
+        lastsMs: 2500,
+        callsBefore: between(12, 26),
+      })
+      faults.add('provider', undefined, { kind: 'slow response', delayMs: 5200, callsBefore: 0 })
+    } else if (chance(0.7)) addFault(pick(['store', 'store', 'store', 'provider', 'iam']))
     burst(signIn)
     await advance(between(0, 150 + 12 * faults.storeMs))
     const replace = [false, false, true].map((hasCrashed) => () => replaceInstance(hasCrashed))

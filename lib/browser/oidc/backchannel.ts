@@ -27,7 +27,7 @@ export async function backchannelLogout(visit: Visit, self: Tracker): Promise<vo
   // A client has only one logout URI, but an app with several clouds has several routers for that client.
   const trackers = allRouters(req, self)
     .filter((it) => it instanceof Tracker)
-    .filter((it) => isSameClient(it, self))
+    .filter((it) => it === self || (!it.jobs.isClosing && isSameClient(it, self)))
   await Promise.all(trackers.map((tracker) => tracker.logOutByToken(req, token)))
   res.status(200).end()
 }

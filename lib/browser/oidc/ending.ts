@@ -34,11 +34,14 @@ export function endSignIn(
   async function tryOnce(): Promise<{ successor?: string | undefined; isDone: boolean }> {
     // The mark is written before the record is read, and a renewal reads the mark after it has written the record. So
     // either this function finds the new tokens, or the renewal finds the mark and revokes them itself.
-    const marking = record.saveEndMark(ending, keptMs)
-    await marking.catch(() => undefined)
+    // An earlier mark stays, because it may name a successor.
+    const marking = record
+      .loadEndMark()
+      .then((mark) => mark ?? record.saveEndMark(ending, keptMs).then(() => ending))
+    const marked = await marking.catch(() => ending)
     const found = await record.load()
     const isLive = !('ended' in found)
-    const end = isLive ? ending : found
+    const end = isLive ? marked : found
     const stored = isLive ? { ...found, tokens: [...found.earlier, found.current] } : found.unrevoked
     const tokens = [...(stored?.tokens ?? []), ...received.tokens]
     // A replaced sign-in's refresh token is only dropped. Revoking it could end a grant that its successor shares.
@@ -65,7 +68,7 @@ export function endSignIn(
     return { successor: end.successor, isDone: isGrantOver && left.length === 0 }
   }
 
-  /** Resolves to false if another try could help. Only the record has the token, so a failure is not reported. */
+  /** Resolves to false if another try could help. A failure is not reported, because nobody but this app can use the token. */
   async function revokeAtProvider(refreshToken: string): Promise<boolean> {
     try {
       if (Date.now() < revokeFrom && !jobs.isClosing && (await provider.endsSessionOnRevocation()))

@@ -18,7 +18,7 @@ import type { Dated, RecordStore } from '../store'
 const SETTLE_MS = 50
 const [MIN_LEASE_MS, MAX_LEASE_MS] = [300, 2000]
 const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [50, 400]
-// The records outlast an outage of the store, so that the holder still has the lock afterwards.
+// The records outlast an outage of the store, so that the holder has one more lease to extend the lock afterwards.
 const KEPT_MS = 3_600_000
 
 export class Lock {
@@ -70,11 +70,13 @@ export class Lock {
     return (await this.store.load(this.#claim))?.owner === this.#owner
   }
 
+  /** Leaves the records that another contender has written since, because that one may be the holder now. */
   async release(): Promise<void> {
     clearInterval(this.#heartbeat)
     await this.#extending
-    await this.store.delete(this.#held)
-    await this.store.delete(this.#claim)
+    for (const name of [this.#held, this.#claim]) {
+      if ((await this.store.load(name))?.owner === this.#owner) await this.store.delete(name)
+    }
   }
 
   #extend(): void {

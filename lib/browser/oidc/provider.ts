@@ -15,7 +15,7 @@ import type { SecretLogin } from '../logins'
 import { afterLogoutUrl } from '../options'
 import type { StrategyLink } from '../strategy-link'
 import { Backoff } from './backoff'
-import { codeGrantError, oauthError, refreshGrantError, UnknownOutcome } from './errors'
+import { codeGrantError, oauthError, refreshGrantError, statusError, UnknownOutcome } from './errors'
 import type { OidcSettings } from './options'
 import { asFetchResponse, checkMaxAge, parseTokens, type ProviderTokens } from './token-response'
 
@@ -46,10 +46,14 @@ export class Provider {
   }
 
   /** Limits the calls that are open at once. The clients take turns, so a flood of logins cannot hold up renewals. */
-  async inTurn<T>(client: string, deadline: Deadline, work: () => Promise<T>): Promise<T> {
-    const slot = await this.#queue.enter({ priority: 'known', client, decodedHash: '', deadline })
+  async inTurn<T>(client: string, deadline: Deadline, work: (endTurn: () => void) => Promise<T>): Promise<T> {
+    let slot = await this.#queue.enter({ priority: 'known', client, decodedHash: '', deadline })
     if (!slot) throw unavailable('Too many sign-ins and renewals are waiting for their turn')
-    return work().finally(() => slot.release(undefined))
+    const endTurn = (): void => {
+      slot?.release(undefined)
+      slot = undefined
+    }
+    return work(endTurn).finally(endTurn)
   }
 
   /** `begin` runs last, so that nothing is stored for a login that cannot start. */
@@ -116,7 +120,10 @@ export class Provider {
 
   /** Does nothing if the provider has no revocation endpoint. */
   async revoke(refreshToken: string): Promise<void> {
-    const { openid, config, server } = await this.#connect()
+    const { openid, config, server } = await this.#connect(undefined, (response) => {
+      const pauseMs = retryAfterMs(response)
+      if (pauseMs > 0) this.backoff.failed('revocation', statusError(response.status, pauseMs), pauseMs)
+    })
     if (server.revocation_endpoint === undefined) return
     this.#checkEndpoint(server, 'revocation_endpoint', 'issuer')
     await this.inTurn('revocations', this.#deadline(), async () => {

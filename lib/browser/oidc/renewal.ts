@@ -12,10 +12,11 @@ import { endSignIn } from './ending'
 import { UnknownOutcome } from './errors'
 import { pauseAfter, type Lock } from './lock'
 import type { Identity } from './provider'
-import { federateTimeFor, isRenewalDue, keptIdTokenOf, lastChanceOf, refreshTimesFor } from './schedule'
+import { federateTimeFor, isRenewalDue, keptIdTokenOf, resendTimeOf, refreshTimesFor } from './schedule'
 import {
   jobMsFor,
   type Attempt,
+  type EndedSignIn,
   type LiveSignIn,
   type SignInRecord,
   type SignInState,
@@ -45,6 +46,8 @@ export class Renewal {
   readonly #owner = randomUUID()
   readonly #jobMs: number
   #lock: Lock
+  /** Gives up the job's place among the calls to the provider, so that a slow IAM or store does not hold it. */
+  #endTurn = (): void => undefined
 
   /** @param userId The IAM's id for the user who logged in. */
   constructor(
@@ -73,20 +76,19 @@ export class Renewal {
         // The lock's holder could not extend it either, so the wait for its lease begins again.
         this.#lock = tracker.lockOf(record)
       })
-      if (state && 'ended' in state && (!state.unrevoked || this.#hasReceived)) {
-        const ending = endSignIn(tracker, record, state, new Revocations(this.req), {
-          received: this.#received,
-        })
-        await ending.catch(() => undefined)
-      }
+      if (state && 'ended' in state) await this.#finishEnding(state)
       if (state) return state
       if (deadline.remainingMs === 0) throw deadline.error()
       await pauseAfter(round)
     }
   }
 
-  get #hasReceived(): boolean {
-    return this.#received.refreshToken !== undefined || this.#received.tokens.length > 0
+  /** Writes an end that the record does not show yet, and revokes the tokens that only this job knows. */
+  async #finishEnding(state: EndedSignIn): Promise<void> {
+    const received = this.#received
+    if (state.unrevoked && received.refreshToken === undefined && received.tokens.length === 0) return
+    const ending = endSignIn(this.tracker, this.record, state, new Revocations(this.req), { received })
+    await ending.catch(() => undefined)
   }
 
   /** Resolves to undefined if it has to be tried again. Only a job whose turn has come takes the lock. */
@@ -94,14 +96,21 @@ export class Renewal {
     const { provider, jobs } = this.tracker
     return this.#ifDue(async () => {
       this.#waitsFor = 'queue'
-      return provider.inTurn('renewals', deadline, async () => {
+      return provider.inTurn('renewals', deadline, async (endTurn) => {
+        this.#endTurn = endTurn
         this.#waitsFor = 'store'
         if (jobs.isClosing) return undefined
         if (!(await this.#lock.tryAcquire())) return void (this.#waitsFor = 'lock')
         // Another instance may have renewed the sign-in since the first read.
-        return this.#ifDue((signIn) => this.#renew(signIn)).finally(() => jobs.add(this.#lock.release()))
+        return this.#ifDue((signIn) => this.#renew(signIn)).finally(() => this.#releaseLock())
       })
     })
+  }
+
+  /** The requests do not wait for the release, so the next round needs a lock object of its own. */
+  #releaseLock(): void {
+    this.tracker.jobs.add(this.#lock.release())
+    this.#lock = this.tracker.lockOf(this.record)
   }
 
   async #ifDue(
@@ -122,16 +131,16 @@ export class Renewal {
   async #renew(signIn: LiveSignIn): Promise<SignInState | undefined> {
     try {
       const idToken = keptIdTokenOf(signIn)
+      if (idToken === undefined) return await this.#refresh(signIn)
       // An ID token that was kept may have expired, so its refusal only means that a new one is needed.
-      const token = idToken && (await this.#federate(idToken, () => true))
-      return await (token ? this.#saveToken(token) : this.#refresh(signIn))
+      return await this.#saveToken(await this.#federate(idToken, () => true))
     } catch (error) {
       if (!(error instanceof ScopedTokenError)) throw error
       trace('a renewal failed: %s', error.message)
       if (error.status < 500) return { ended: `The sign-in could not be renewed. ${problemOf(error)}` }
       const { code, problem, advice } = error
       const retryAt = Date.now() + 1000 * retryAfterOf(error)
-      const until = error instanceof UnknownOutcome ? Math.max(retryAt, lastChanceOf(signIn)) : retryAt
+      const until = error instanceof UnknownOutcome ? Math.max(retryAt, resendTimeOf(signIn)) : retryAt
       await this.#persist(() => this.#saveAttempt(signIn, { until, failure: { code, problem, advice } }))
       throw error
     }
@@ -166,8 +175,7 @@ export class Renewal {
     this.#waitsFor = 'iam'
     // After a logout, the new tokens have to be revoked whether or not the IAM has failed.
     if ('ended' in state) return settled.then(() => state)
-    const token = await federating
-    return token && this.#saveToken(token)
+    return this.#saveToken(await federating)
   }
 
   /**
@@ -176,20 +184,31 @@ export class Renewal {
    */
   async #announceRefresh(signIn: LiveSignIn, deadline: Deadline): Promise<boolean> {
     this.#waitsFor = 'store'
-    const until = Math.max(Date.now() + deadline.remainingMs + CLOCK_SKEW_MS, lastChanceOf(signIn))
+    const until = Math.max(Date.now() + deadline.remainingMs + CLOCK_SKEW_MS, resendTimeOf(signIn))
     const isMine = await this.#saveAttempt(signIn, { until })
       .then(() => this.#lock.isMine())
       .catch(() => false)
     if (isMine && deadline.remainingMs > this.#jobMs / 2) return true
-    await this.#persist(async () => {
-      const attempt = await this.record.loadAttempt(signIn.refreshToken)
-      if (attempt?.owner === this.#owner) await this.#saveAttempt(signIn, { until: 0 })
-    })
+    await this.#persist(() => this.#withdrawAttempt(signIn))
     return false
+  }
+
+  /**
+   * This job's late write may have replaced the attempt of an instance that has taken the lock over, and that is now
+   * sending the token. So the attempt is withdrawn only under the lock, which that instance holds until it is done.
+   */
+  async #withdrawAttempt(signIn: LiveSignIn): Promise<void> {
+    if (!(await this.#lock.isMine())) {
+      await this.#lock.release()
+      if (!(await this.#lock.tryAcquire())) throw new Error('The lock is held')
+    }
+    const attempt = await this.record.loadAttempt(signIn.refreshToken)
+    if (attempt?.owner === this.#owner) await this.#saveAttempt(signIn, { until: 0 })
   }
 
   /** Resolves to undefined if the ID token is refused and `mayBeTooOld()` says that a new one could help. */
   async #federate(idToken: string, mayBeTooOld: () => boolean): Promise<FederatedToken | undefined> {
+    this.#endTurn()
     this.#waitsFor = 'iam'
     const federated = await this.tracker.link.federateAgain(this.req, idToken).catch((error: unknown) => {
       if (!isRefusal(error) || !mayBeTooOld()) throw error
@@ -202,12 +221,14 @@ export class Renewal {
     return token
   }
 
-  #saveToken(current: FederatedToken): Promise<SignInState> {
-    return this.#save(({ earlier, current: old, schedule }) => ({
-      current,
-      earlier: worthRevoking([...earlier, old], current),
-      schedule: { ...schedule, federateAt: federateTimeFor(current), idToken: undefined },
-    }))
+  /** Drops the kept ID token in either case. Without a new IAM token, the next round refreshes again. */
+  async #saveToken(current: FederatedToken | undefined): Promise<SignInState | undefined> {
+    const state = await this.#save(({ earlier, current: old, schedule }) => {
+      const federateAt = current ? federateTimeFor(current) : 0
+      const tokens = current && { current, earlier: worthRevoking([...earlier, old], current) }
+      return { ...tokens, schedule: { ...schedule, federateAt, idToken: undefined } }
+    })
+    return current && state
   }
 
   /** A logout that comes between the read and the write does not see the change, so the end mark is read again. */
@@ -231,6 +252,7 @@ export class Renewal {
 
   /** Repeats a step until the store accepts it, because this process may have the only copy of a refresh token. */
   async #persist<T>(step: () => Promise<T>): Promise<T> {
+    this.#endTurn()
     this.#waitsFor = 'store'
     const { jobs, settings } = this.tracker
     let giveUpAt = performance.now() + settings.maxSessionMs

@@ -41,9 +41,9 @@ export function lastMomentOf({ current }: LiveSignIn): number {
 
 /**
  * When a refresh token may be sent again although the provider may have received it. A second use ends the grant, so
- * it is risked only when the IAM token or the refresh token would soon be lost anyway.
+ * it is risked only when the IAM token is about to expire, or when half of the refresh token's remaining life is over.
  */
-export function lastChanceOf(signIn: LiveSignIn): number {
+export function resendTimeOf(signIn: LiveSignIn): number {
   return Math.min(
     lastMomentOf(signIn),
     (Date.now() + (signIn.schedule?.refreshTokenExpiresAt ?? Infinity)) / 2,

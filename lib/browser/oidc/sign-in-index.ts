@@ -79,6 +79,7 @@ export class SignInIndex {
     const list = await this.#load()
     const listed = list.entries.find(({ recordId }) => recordId === entry.recordId)
     if (listed ? listed.loggedOut : (list.lastLogout?.iat ?? -Infinity) >= entry.iat) return 'logged out'
+    // A store that touches by writing can lose another sign-in's entry here. That sign-in's next check adds it again.
     if (listed) this.tracker.jobs.add(this.store.touch(this.#name, list, this.#keptMs(list)))
     return listed ? 'listed' : 'missing'
   }

@@ -58,7 +58,7 @@ export type EndedSignIn = Ending & { unrevoked?: Tokens }
 
 export type SignInState = LiveSignIn | EndedSignIn
 
-/** The latest attempt at a renewal. Without `failure`, its refresh token is on its way to the provider. */
+/** The latest attempt at a renewal. Until it has a `failure` or has lapsed, its refresh token is on its way. */
 export interface Attempt {
   owner: string
   /** No other attempt may begin before this time. */

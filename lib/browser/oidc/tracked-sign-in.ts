@@ -94,7 +94,7 @@ export class TrackedSignIn extends SignIn {
       : ((await this.router.upkeep.check(this.req, this.record, state)) ?? state)
   }
 
-  /** The request waits only if its token is about to expire, and then for `timeoutMs` each for the provider and the IAM. */
+  /** The request waits only if its token is about to expire, for twice `timeoutMs`, since two servers must respond. */
   async #renew(old: LiveSignIn): Promise<SignInState> {
     const renewal = this.router.renew(this.req, this.record, this.stored.user?.id)
     if (Date.now() < lastMomentOf(old)) return old
