@@ -11,8 +11,8 @@ import type { StoredSignIn } from './stored-sign-in'
 
 const KEPT_MS = 30_000
 
-/** The data is only for a sign-in of this same user. */
-export interface Handover extends Pick<StoredSignIn, 'user' | 'subject'> {
+/** The data is only for a sign-in of this same user, and at the same router, because two apps can share a store. */
+export interface Handover extends Pick<StoredSignIn, 'user' | 'subject' | 'router'> {
   data: Fields
 }
 

@@ -54,9 +54,9 @@ export async function startSession(req: Request, router: RouterParts, login: New
   Object.assign(signIn, await track?.(earlier))
 
   let data = keepsData ? dataToKeep(req, sessionKey) : {}
-  if (keepsData && replaced) await leaveHandover(req, sessionKey, { user, subject, data })
+  if (keepsData && replaced) await leaveHandover(req, sessionKey, { user, subject, router: id, data })
   const handover = existing.length === 0 ? await findHandover(req, sessionKey) : undefined
-  if (handover && isSameUser(handover, signIn)) data = handover.data
+  if (handover && (handover.router ?? id) === id && isSameUser(handover, signIn)) data = handover.data
 
   // No later logout could reach what leaves the session now, so it is logged out now.
   const revocations = new Revocations(req, [federated, ...earlier])

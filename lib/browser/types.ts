@@ -32,9 +32,9 @@ export interface BrowserSignIn {
    */
   router: RequestHandler
   /**
-   * An error handler for routes with `failWithError`. On a 401, it redirects a page request to sign-in, tells the
-   * user that a form was not submitted, and responds to a script or API client with JSON.
-   * Other errors go to the next handler.
+   * An error handler for routes with `failWithError`, including those of `passport.authenticate`. On a 401, it
+   * redirects a page request to sign-in, tells the user that a form was not submitted, and responds to a script or API
+   * client with JSON or the strategy's `onRefusal`. Other errors go to the next handler.
    *
    * @example
    * ```ts

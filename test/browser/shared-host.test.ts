@@ -64,6 +64,17 @@ describe.each(ROUTERS)('apps with %s on one host', (kind) => {
     expect((await second.send('/note')).body.note).toBe('draft')
   })
 
+  test("with one session store, a first sign-in does not get the data of another app's second tab", async () => {
+    const [a, b] = await startApps(kind, { store: new session.MemoryStore() })
+    await a.browser.signInAt(a.page)
+    await a.browser.send('/note?text=draft', { method: 'POST' })
+    const oldCookie = a.browser.cookies.get('a')
+    await a.browser.signInAt('/a/auth/login')
+    a.browser.cookies.set('a', oldCookie)
+    expect(landing(await b.browser.signInAt(b.page))).toBe(`200 ${b.page}`)
+    expect((await b.browser.send('/note')).body).toEqual({})
+  })
+
   test('a login retry that release 0.3 began is not taken for a browser without cookies', async () => {
     const { browser } = await startSite(kind)
     expect(landing(await browser.signInAt('/auth/login?returnTo=/b&retry=1'))).toBe('200 /b')

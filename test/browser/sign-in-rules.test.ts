@@ -94,17 +94,15 @@ describe('rule 1: the user stays signed in', () => {
   })
 
   test('if the token expires between the strategy and a guard', async () => {
-    let pause
     const routes = (app, { iam, world }) =>
       app.post(
         '/upload',
         iam.requireScope(world.inShop),
-        (_req, _res, next) => (pause(), next()),
+        (_req, _res, next) => (clock.advance(HOUR + 1), next()),
         requireRole('member', { failWithError: true }),
       )
     const { signIn, clock } = await start({ routes })
     const at = await signIn()
-    pause = () => clock.advance(HOUR + 1)
     expect((await at[0].send('/upload', { method: 'POST' })).status).toBe(503)
     expect(await status(at[0])).toBe('200')
   })

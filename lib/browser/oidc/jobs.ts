@@ -1,6 +1,7 @@
 import { setMaxListeners } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { trace } from '../../util/trace'
+import { pauseAfter } from './lock'
 
 // The pauses between the tries of a job double from the first to the last, which adds up to 17 minutes.
 const [FIRST_PAUSE_MS, LAST_PAUSE_MS] = [1000, 512_000]
@@ -39,6 +40,20 @@ export class Jobs {
     }
     this.add(tryAgain())
     return first
+  }
+
+  /** Repeats a step until it succeeds, with short pauses. After `close`, it gives up within `closingMs`. */
+  async persist<T>(step: () => Promise<T>, limitMs: number, closingMs: number): Promise<T> {
+    let giveUpAt = performance.now() + limitMs
+    for (let round = 0; ; round++) {
+      try {
+        return await step()
+      } catch (error) {
+        if (this.isClosing) giveUpAt = Math.min(giveUpAt, performance.now() + closingMs)
+        if (performance.now() >= giveUpAt) throw error
+        await pauseAfter(round)
+      }
+    }
   }
 
   close(): Promise<void> | undefined {

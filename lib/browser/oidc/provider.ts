@@ -19,8 +19,6 @@ import { codeGrantError, oauthError, refreshGrantError, statusError, UnknownOutc
 import type { OidcSettings } from './options'
 import { asFetchResponse, checkMaxAge, parseTokens, type ProviderTokens } from './token-response'
 
-export type { Identity, ProviderTokens } from './token-response'
-
 // A discovery document that cannot be used is fetched again after this time, as the operator may be fixing it.
 const UNUSABLE_DOCUMENT_MS = 1000
 

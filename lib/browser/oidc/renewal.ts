@@ -11,7 +11,6 @@ import { worthRevoking } from '../stored-sign-in'
 import { endSignIn } from './ending'
 import { UnknownOutcome } from './errors'
 import { pauseAfter, type Lock } from './lock'
-import type { Identity } from './provider'
 import { federateTimeFor, isRenewalDue, keptIdTokenOf, resendTimeOf, refreshTimesFor } from './schedule'
 import {
   jobMsFor,
@@ -22,6 +21,7 @@ import {
   type SignInState,
   type Tokens,
 } from './sign-in-record'
+import type { Identity } from './token-response'
 import type { Tracker } from './tracker'
 
 const CLOCK_SKEW_MS = 5000
@@ -41,6 +41,7 @@ const DELAYS = {
 export class Renewal {
   readonly result: Promise<SignInState>
   #waitsFor: keyof typeof DELAYS = 'store'
+  #ended: string | undefined
   /** What this job has got from the provider and the IAM. It revokes these if the sign-in turns out to have ended. */
   readonly #received: Tokens = { tokens: [] }
   readonly #owner = randomUUID()
@@ -63,6 +64,7 @@ export class Renewal {
 
   /** The error for a request that cannot wait any longer. */
   timeout(): ScopedTokenError {
+    if (this.#ended !== undefined) return invalidToken(this.#ended)
     return unavailable(`The sign-in could not be renewed in time, because ${DELAYS[this.#waitsFor]}`)
   }
 
@@ -86,6 +88,7 @@ export class Renewal {
   /** Writes an end that the record does not show yet, and revokes the tokens that only this job knows. */
   async #finishEnding(state: EndedSignIn): Promise<void> {
     const received = this.#received
+    this.#ended = state.ended
     if (state.unrevoked && received.refreshToken === undefined && received.tokens.length === 0) return
     const ending = endSignIn(this.tracker, this.record, state, new Revocations(this.req), { received })
     await ending.catch(() => undefined)
@@ -251,20 +254,10 @@ export class Renewal {
   }
 
   /** Repeats a step until the store accepts it, because this process may have the only copy of a refresh token. */
-  async #persist<T>(step: () => Promise<T>): Promise<T> {
+  #persist<T>(step: () => Promise<T>): Promise<T> {
     this.#endTurn()
     this.#waitsFor = 'store'
-    const { jobs, settings } = this.tracker
-    let giveUpAt = performance.now() + settings.maxSessionMs
-    for (let round = 0; ; round++) {
-      try {
-        return await step()
-      } catch (error) {
-        if (jobs.isClosing) giveUpAt = Math.min(giveUpAt, performance.now() + this.#jobMs)
-        if (performance.now() >= giveUpAt) throw error
-        await pauseAfter(round)
-      }
-    }
+    return this.tracker.jobs.persist(step, this.tracker.settings.maxSessionMs, this.#jobMs)
   }
 }
 

@@ -1,6 +1,6 @@
 import type { Request } from 'express'
 import type { FederatedToken } from '../../core/sign-in'
-import { invalidToken, unavailable } from '../../model/errors'
+import { invalidToken, isRefusal, unavailable } from '../../model/errors'
 import type { Fields } from '../../util/checks'
 import { Deadline } from '../../util/deadline'
 import { isoTime } from '../../util/time'
@@ -104,7 +104,7 @@ export class TrackedSignIn extends SignIn {
       this.#read = { at: Date.now(), state: Promise.resolve(state) }
       return state
     } catch (error) {
-      if (expiryOf(old.current) > Date.now()) return old
+      if (!isRefusal(error) && expiryOf(old.current) > Date.now()) return old
       throw error
     }
   }
