@@ -233,7 +233,9 @@ function testRenewal(loadOld) {
     test('gets one refresh when both instances want to renew it at once', async () => {
       const { signIn, clock, provider } = await start()
       const at = await signIn(own)
-      for (let round = 1; round <= 8; round++) {
+      // Without this delay, one release could finish before the other begins, even if they shared no lock.
+      provider.beforeRefresh = () => sleep(300)
+      for (let round = 1; round <= 5; round++) {
         clock.advance(HOUR + 1)
         const outcomes = await Promise.all(times(6, (index) => status((index + round) % 2 ? at.old : at.new)))
         expect([outcomes, provider.refreshes, provider.reuses]).toEqual([times(6, () => IN), round, 0])
