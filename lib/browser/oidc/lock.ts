@@ -51,7 +51,8 @@ export class Lock {
 
     this.#owner = randomBytes(12).toString('base64url')
     await this.#write(this.#claim)
-    await sleep(SETTLE_MS)
+    // A rival's claim takes about as long to arrive as this one did, so a slow store needs a longer wait.
+    await sleep(SETTLE_MS + Math.min(performance.now() - askedAt, this.#leaseMs / 3))
     if (!(await this.isMine())) return false
     const heldNow = await this.#load(this.#held)
     if (heldNow && versionOf(heldNow) !== (held && versionOf(held))) {

@@ -1,0 +1,71 @@
+// One instance's writes stall, so the other takes its lock over. The first then goes on, and must do no harm.
+
+import { gate } from '../support/fake-iam'
+import { outcome, sleep } from '../support/harness'
+import { JSON_ONLY } from './client'
+import { startInstances } from './instances'
+
+const status = async (browser) => outcome(await browser.send('/a', JSON_ONLY))
+
+/** Holds back the first write that `isTarget` matches, and all later writes to the locks that are held by then. */
+function stallAt(store, isTarget) {
+  const [set, stalled, resumed, owners] = [store.set.bind(store), gate(), gate(), new Set()]
+  let hasStalled = false
+  store.set = async (id, record, done) => {
+    if (!hasStalled && record.leaseMs) owners.add(record.owner)
+    const isFirst = !hasStalled && isTarget(record)
+    if (isFirst) stalled.open((hasStalled = true))
+    if (isFirst || (hasStalled && owners.has(record.owner))) await resumed.opened
+    set(id, record, done)
+  }
+  return { stalled: stalled.opened, resume: resumed.open }
+}
+
+test.each(['has finished', 'is waiting for the provider'])(
+  'an instance whose attempt is written late sends no refresh token if the other %s',
+  async (when) => {
+    const { signIn, provider, clock, store } = await startInstances({ useRefreshTokens: true })
+    const at = await signIn()
+    const { stalled, resume } = stallAt(store, (record) => record.until)
+    const attempts = []
+    if (when !== 'has finished') {
+      provider.beforeRefresh = async () => {
+        resume()
+        // The late instance gets time to send the token, or to withdraw the attempt that now protects it.
+        await sleep(1000)
+        attempts.push(...Object.values(store.sessions).flatMap((it) => JSON.parse(it).until ?? []))
+      }
+    }
+    clock.advance(3601)
+    const late = status(at[0])
+    await stalled
+    expect(await status(at[1])).toBe('200')
+    resume()
+    expect([await late, provider.refreshes, attempts.includes(0)]).toEqual(['200', 1, false])
+  },
+)
+
+test('a sign-in whose entry in the index the other instance writes over is listed again', async () => {
+  const { signIn, newBrowser, provider, store, sites } = await startInstances({ backchannelLogout: true })
+  // Each login has a list of its own for its sid, so only the list for the sub is contended.
+  const isShared = ({ entries }) => entries?.length > 1
+  provider.claims = { sid: 'earlier' }
+  await signIn()
+  const { stalled, resume } = stallAt(store, isShared)
+  provider.claims = { sid: 'first' }
+  const first = signIn()
+  await stalled
+  const set = store.set
+  store.set = async (id, record, done) => {
+    if (isShared(record)) await ((store.set = set), resume(), sleep(100))
+    set(id, record, done)
+  }
+  provider.claims = { sid: 'second' }
+  const browsers = await Promise.all([first, signIn(newBrowser().reverse())])
+  const request = { method: 'POST', form: { logout_token: provider.logoutToken() } }
+  await sites[0].newBrowser().send('/auth/backchannel-logout', request)
+  expect(await Promise.all(browsers.map((at) => status(at[0])))).toEqual([
+    '401 invalid_token',
+    '401 invalid_token',
+  ])
+})
