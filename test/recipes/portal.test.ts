@@ -5,6 +5,7 @@ import { answerRefusals } from 'passport-scoped-token'
 import { WebSocket } from 'ws'
 import { APP } from '../browser/client'
 import { startInstances } from '../browser/instances'
+import { startSite } from '../browser/site'
 import { gate } from '../support/fake-iam'
 import { eventually, listen, onCleanup, outcome, serve, sleep, startWorld } from '../support/harness'
 import { runRecipe } from '../support/recipes'
@@ -85,6 +86,31 @@ test('the event stream delivers its own project until the logout, and leaves no 
   expect([(await open(token)).status, bob.isOpen]).toEqual([401, true])
   bob.close()
   await eventually(() => expect(updates.listenerCount(topic)).toBe(0))
+})
+
+test('a form runs only with the CSRF token of the current sign-in', async () => {
+  const restartServer = jest.fn((_req, res) => res.sendStatus(204))
+  const { world, browser } = await startSite('oidcSignIn', {
+    routes(app, { iam }) {
+      const recipe = runRecipe(PAGE, 'Tie forms to the sign-in', { app, iam, secret: 'test', restartServer })
+      const csrfToken: (req) => string = recipe.csrfToken
+      app.get('/csrf', (req, res) => res.json(csrfToken(req)))
+    },
+    strategy: { allowedDomains: 'any' },
+  })
+  const submit = async (form) =>
+    (await browser.send(`/projects/${world.shop.id}/restart`, { method: 'POST', form })).status
+  const signIn = async () => {
+    await browser.signInAt('/auth/login')
+    return (await browser.send('/csrf')).body
+  }
+
+  expect(await submit({ csrf: 'x' })).toBe(401)
+  const [earlier, current] = [await signIn(), await signIn()]
+  expect([await submit({}), await submit({ csrf: earlier }), await submit({ csrf: current })]).toEqual([
+    403, 403, 204,
+  ])
+  expect(restartServer).toHaveBeenCalledTimes(1)
 })
 
 describe('the WebSocket', () => {
