@@ -43,8 +43,8 @@ export class Invalidations {
     else this.#allInvalidAt = monotonicNow()
   }
 
-  has(tag: string): boolean {
-    return this.#invalidatedAt.has(tag)
+  has(tag: string, since: number): boolean {
+    return since < (this.#invalidatedAt.get(tag) ?? -Infinity)
   }
 
   /**

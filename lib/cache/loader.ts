@@ -108,7 +108,8 @@ export class Loader {
     const { value, since } = await this.refusals
       .watch(load, () => load.fetch(deadline))
       .catch(async (error: unknown) => {
-        if (isRefusal(error) || error instanceof TokenFailure) await this.refusals.record(load, error)
+        if (isRefusal(error) || error instanceof TokenFailure)
+          await this.refusals.record(load, error, checked.monotonic)
         throw error
       })
     const entry = { key: load.key, value, checked, since, isFromIam: true, validAtVersion: undefined }

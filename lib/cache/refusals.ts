@@ -1,6 +1,7 @@
-import { isRefusal, TokenTooLong, type ScopedTokenError } from '../model/errors'
+import { isRefusal, TokenTooLong, UserRefusal, type ScopedTokenError } from '../model/errors'
 import { BoundedMap } from '../util/bounded-map'
 import { Moment, monotonicNow } from '../util/moment'
+import { userTag } from './entry'
 import { freshMs, type Load } from './load'
 import type { TokenCache } from './token-cache'
 
@@ -19,7 +20,7 @@ interface PendingCall {
  */
 export class Refusals {
   // Refusals are kept apart from the cache entries, so that a flood of invalid tokens cannot evict a user.
-  readonly #recent = new BoundedMap<{ error: ScopedTokenError; at: Moment }>(MAX_REMEMBERED)
+  readonly #recent = new BoundedMap<{ error: ScopedTokenError; at: Moment; since: number }>(MAX_REMEMBERED)
   readonly #pendingByLookupHash = new Map<string, Set<PendingCall>>()
 
   constructor(
@@ -38,7 +39,11 @@ export class Refusals {
   /** Throws the refusal that this load has recently got, if there is one. */
   rethrowRecent(load: Load): void {
     const refusal = this.#recent.get(load.tokenKey) ?? this.#recent.get(load.key)
-    if (refusal && refusal.at.ageMs < freshMs(load)) throw refusal.error
+    if (!refusal || refusal.at.ageMs >= freshMs(load)) return
+    const { error, since } = refusal
+    // After `invalidateUser`, the user may have a role that the IAM's response did not reflect.
+    if (error instanceof UserRefusal && this.cache.wasInvalidated(userTag(error.user.id), since)) return
+    throw error
   }
 
   forget({ key, tokenKey }: Load): void {
@@ -46,15 +51,18 @@ export class Refusals {
     this.#recent.delete(tokenKey)
   }
 
-  /** Records that the IAM refused the load, or failed on its token. A 403 concerns only the load's scope. */
-  async record(load: Load, error: ScopedTokenError): Promise<void> {
+  /**
+   * Records that the IAM refused the load, or failed on its token. A 403 concerns only the load's scope.
+   * @param since The monotonic time at which the IAM call began.
+   */
+  async record(load: Load, error: ScopedTokenError, since: number): Promise<void> {
     const extent = error.status === 403 ? 'scope' : 'token'
     if (isRefusal(error) && load.lifetime.ttlMs > 0) {
       // A token that is too long to validate can still be exchanged for another scope.
       const key = extent === 'scope' || error instanceof TokenTooLong ? load.key : load.tokenKey
       // A stack trace keeps the request's variables in memory, so it is dropped. The app gets a copy of the error.
       error.stack = error.message
-      this.#recent.set(key, { error, at: new Moment() }, REMEMBER_MS)
+      this.#recent.set(key, { error, at: new Moment(), since }, REMEMBER_MS)
     }
     this.invalidatePending(load.lookupHash, extent === 'scope' ? load.key : undefined)
     await this.invalidate(load, extent)

@@ -12,7 +12,7 @@ export interface Lifetime {
   staleMs: number
 }
 
-export interface CacheSettings extends StoreSettings {
+interface CacheSettings extends StoreSettings {
   maxEntries: number
   lifetime: Lifetime
   allowExpiredMs: number
@@ -149,8 +149,9 @@ export class TokenCache implements LocalCache {
     this.#invalidations.addAll(state)
   }
 
-  wasInvalidated(tag: string): boolean {
-    return this.#invalidations.has(tag)
+  /** Whether the tag was invalidated after the monotonic time `since`. */
+  wasInvalidated(tag: string, since = -Infinity): boolean {
+    return this.#invalidations.has(tag, since)
   }
 
   /** Checks the denylist of this process, and then the one in Redis, which also has older logouts. */

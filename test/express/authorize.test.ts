@@ -7,7 +7,7 @@ import {
   ScopedTokenError,
 } from 'passport-scoped-token'
 import { startInstances } from '../browser/instances'
-import { IN_PROJECT, scriptedIam, tokenBody } from '../support/fake-iam'
+import { IN_PROJECT, proxyTo, scriptedIam, tokenBody } from '../support/fake-iam'
 import { listen, outcome, result, route, serve, startWorld, strategy } from '../support/harness'
 import { once } from 'node:events'
 import { createServer, get as httpGet } from 'node:http'
@@ -208,6 +208,39 @@ describe('invalidateUser', () => {
     world.iam.grant(world.staff, world.shop, ['reader'])
     await iam.invalidateUser((await iam.exchange(tokens[0], world.inShop)).user.id)
     expect(await all()).toEqual(['reader', 'reader', 'member,reader'])
+  })
+
+  test("clears that user's remembered refusals, and nobody else's", async () => {
+    const [iam, alice, bob] = [auth(), world.token(), world.token('bob')]
+    const { user } = await iam.exchange(alice, world.inOffice)
+    const both = () => Promise.all([alice, bob].map((token) => result(rolesOf(iam, token))))
+    world.iam.grant(world.staff, world.shop, [])
+    await both()
+    world.iam.grant(world.staff, world.shop, ['reader'])
+    expect(await both()).toEqual(['scope_denied', 'scope_denied'])
+    await iam.invalidateUser(user.id)
+    expect(await both()).toEqual(['ok', 'scope_denied'])
+  })
+
+  test('clears a refusal that is still on its way, but not one that comes later', async () => {
+    let beforeResponse = async () => undefined
+    const proxy = await proxyTo(world.iam.url, async (_call, forward) => {
+      const response = await forward()
+      await beforeResponse()
+      return response
+    })
+    const [iam, token] = [auth({ authUrl: proxy.url }), world.token()]
+    const { user } = await iam.exchange(token, world.inOffice)
+    world.iam.grant(world.staff, world.shop, [])
+    beforeResponse = () => iam.invalidateUser(user.id)
+    await result(rolesOf(iam, token))
+    beforeResponse = async () => undefined
+    const callsForRefusal = async () => {
+      proxy.calls.length = 0
+      expect(await result(rolesOf(iam, token))).toBe('scope_denied')
+      return proxy.calls.length
+    }
+    expect([await callsForRefusal(), await callsForRefusal()]).toEqual([2, 0])
   })
 
   test('leaves the cached roles in force while the IAM is down, and no longer', async () => {

@@ -28,6 +28,17 @@ test('invalidateUser reaches another instance, and a new one, and spares other u
   }
 })
 
+test("invalidateUser clears the user's remembered refusal on another instance", async () => {
+  const [one, two] = [await instance(), await instance()]
+  const { user } = await one.exchange(fleet.token, fleet.world.inOffice)
+  fleet.iam.grant(fleet.world.staff, fleet.world.shop, [])
+  expect(await ask(two)).toMatch(/^scope_denied/)
+  fleet.iam.grant(fleet.world.staff, fleet.world.shop, ['reader'])
+  await one.invalidateUser(user.id)
+  await oneSecond()
+  expect(await ask(two)).toBe('ok after 1')
+})
+
 test('while Redis is down, invalidateUser works on its own instance, and on the others afterwards', async () => {
   const [link, onEvent] = [await linkTo(fleet.redis), jest.fn()]
   const [one, two] = [await instance({ url: link.url, onEvent }), await instance()]
