@@ -5,7 +5,8 @@ import type { Request } from 'express'
 import { AuthInfo } from '../core/auth-info'
 import type { Admission } from '../core/authenticate'
 import type { Core } from '../core/core'
-import { copyOf, ScopedTokenError, unavailable } from '../model/errors'
+import { copyOf, invalidToken, ScopedTokenError, TokenFailure, unavailable } from '../model/errors'
+import type { AdmittedUser } from '../model/user'
 import { invalidOption, isRecord } from '../util/checks'
 import { monotonicNow } from '../util/moment'
 import type { Authorizer, Eventually } from './authorize'
@@ -84,11 +85,15 @@ export class Watcher {
   }
 }
 
-/** One stream. */
+/**
+ * One stream. Most checks only find that its cache entries are still fresh, and that the request has the same token.
+ * Otherwise `#decide` admits the request again, as if it were new.
+ */
 class Watch extends AsyncResource {
   readonly controller = new AbortController()
   /** Undefined until the first check has admitted the request to a scope that the app named. */
   #admission: Admission | undefined
+  /** Whether `#decide` is running. */
   #isWaiting = false
   /** Whether the last check found that the admission's token has expired or logged out. */
   #hasEnded = false
@@ -97,6 +102,7 @@ class Watch extends AsyncResource {
   constructor(
     private readonly watcher: Watcher,
     private readonly req: Request,
+    /** How the request was admitted, or else the route that the app named. */
     private readonly start: Admission | Route,
   ) {
     super('ScopedTokenWatch')
@@ -139,15 +145,13 @@ class Watch extends AsyncResource {
       return held.token
     })
     if (held && token === held.token && core.authenticator.isFresh(held)) return
+    // The pause only spares the IAM, so it does not apply to a token that is gone or has ended.
     if (token !== undefined && !this.#hasEnded && monotonicNow() < this.#pausedUntil) return
 
     const from = held ?? this.start
     const request = typeof from === 'function' ? await from(this.req) : from.request
     const admission = await authorizer.checkSilently(this.req, token, request)
-    // The route's guards do not run again, so any role that the user has lost may be one that they asked for.
-    const { roles } = admission.scoped.value.user
-    if (held?.scoped.value.user.roles.some((role) => !roles.includes(role)))
-      throw new ScopedTokenError('missing_role', 'You have lost a role in this scope. Connect again.')
+    if (held) checkSameAccess(held.scoped.value.user, admission.scoped.value.user)
     this.#admission = admission
     this.#hasEnded = false
     this.#pausedUntil = core.authenticator.isFresh(admission) ? 0 : monotonicNow() + PAUSE_MS
@@ -163,8 +167,18 @@ class Watch extends AsyncResource {
   }
 }
 
+/** The route's guards and handler do not run again, so they still rely on the user and on each role that they saw. */
+function checkSameAccess(before: AdmittedUser, now: AdmittedUser): void {
+  if (now.id !== before.id)
+    throw invalidToken('The request now has the token of another user', 'Connect again')
+  if (before.roles.some((role) => !now.roles.includes(role)))
+    throw new ScopedTokenError('missing_role', 'You have lost a role in this scope. Connect again.')
+}
+
 /** Returns undefined for a failure to decide. `verify` may refuse by throwing an HTTP error of the app's own. */
 function asRefusal(error: unknown): ScopedTokenError | undefined {
+  // This is how Keystone shows that one of the user's groups was deleted. It is no outage, and it will not pass.
+  if (error instanceof TokenFailure) return error
   if (error instanceof ScopedTokenError) return error.status < 500 ? error : undefined
   const isRefused = isRecord(error) && (error.status === 401 || error.status === 403)
   return isRefused ? new ScopedTokenError('forbidden', 'This app no longer admits you.') : undefined

@@ -3,6 +3,7 @@ import { mockAuth } from 'passport-scoped-token/testing'
 import { fromHeader } from 'passport-scoped-token'
 import { startInstances } from '../browser/instances'
 import { startSite } from '../browser/site'
+import { proxyTo, refusal } from '../support/fake-iam'
 import { eventually, movableClock, serve, startWorld } from '../support/harness'
 import { openStream, serveStream, streamWith, twoChecks } from '../support/streams'
 
@@ -90,6 +91,27 @@ describe('a stream with a token in a header', () => {
     world.iam.grant(world.staff, world.shop, roles)
     clock.advance(301)
     expect(await stream.ended()).toBe(`ScopedTokenError ${reason}`)
+  })
+
+  test('ends if the IAM fails on its token alone, as Keystone does after a group is deleted', async () => {
+    let broken
+    const proxy = await proxyTo(world.iam.url, (call, forward) =>
+      broken && JSON.stringify(call).includes(broken) ? refusal(500) : forward(),
+    )
+    const { token, stream, invalidate } = await start({ authUrl: proxy.url })
+    broken = token
+    await invalidate()
+    expect(await stream.ended()).toBe('ScopedTokenError iam_unavailable')
+  })
+
+  test("ends if tokenFrom now finds another user's token", async () => {
+    let replacement
+    const { stream } = await start({ tokenFrom: (req) => replacement ?? fromHeader()(req) })
+    replacement = world.token()
+    await twoChecks()
+    expect(stream.isOpen).toBe(true)
+    replacement = world.token('bob')
+    expect(await stream.ended()).toBe('ScopedTokenError invalid_token')
   })
 
   test('stays open after one new exchange if the user has gained a role', async () => {
