@@ -19,8 +19,8 @@ export interface Responder {
   readonly onRefusal: RefusalHandler | undefined
 }
 
-/** The errors that an `onRefusal` has passed on. They belong to the app's error handler. */
-const passedOn = new WeakSet<object>()
+/** Holds, on a response, the error that `onRefusal` has passed on. That error belongs to the app's error handler. */
+const PASSED_ON = Symbol('passed on')
 
 /**
  * @internal Responds to a `ScopedTokenError` with the strategy's `onRefusal`, or else with JSON in Keystone's shape.
@@ -34,7 +34,7 @@ export function refuse(
   failWithError: boolean,
   strategy: Responder | undefined = mainDecisionOf(res.req)?.strategy,
 ): void {
-  if (error instanceof ScopedTokenError && passedOn.has(error)) {
+  if (error instanceof ScopedTokenError && error === Reflect.get(res, PASSED_ON)) {
     next(error)
   } else if (failWithError || !(error instanceof ScopedTokenError) || res.headersSent) {
     next(asError(copyOf(error)))
@@ -55,7 +55,7 @@ async function callHandler(
   // A bare `next()` would run the route that has just been refused, so it passes the refusal on instead.
   const passOn = (given?: unknown): void => {
     const passed = typeof given === 'object' && given !== null ? given : error
-    passedOn.add(passed)
+    Reflect.set(res, PASSED_ON, passed)
     next(passed)
   }
   try {

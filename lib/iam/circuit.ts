@@ -1,6 +1,7 @@
 import type { Deadline } from '../util/deadline'
 import { hasReason, retryAfterOf, unavailable, type ScopedTokenError } from '../model/errors'
 import type { Monitor } from '../model/monitor'
+import { SharedCall } from '../util/shared-call'
 
 const FAILURES_BEFORE_OPENING = 5
 const MAX_PAUSE_SECONDS = 30
@@ -14,7 +15,7 @@ export class Circuit {
   #failures = 0
   #open = false
   #nextProbeAt = 0
-  #probing: Promise<boolean> | undefined
+  readonly #probes = new SharedCall(() => this.#probe())
 
   constructor(
     private readonly send: () => Promise<unknown>,
@@ -34,7 +35,8 @@ export class Circuit {
    * once.
    */
   async awaitRecovery(deadline: Deadline): Promise<void> {
-    if (!this.#probing && performance.now() >= this.#nextProbeAt) await deadline.race(this.#probe())
+    if (!this.#probes.current && performance.now() >= this.#nextProbeAt)
+      await deadline.race(this.#probes.join().result)
     if (!this.#open) return
     const pauseSeconds = Math.ceil((this.#nextProbeAt - performance.now()) / 1000)
     throw unavailable('The identity service is down', Math.max(1, pauseSeconds))
@@ -42,7 +44,7 @@ export class Circuit {
 
   /** Whether the IAM responds to a probe, which shows that a failure was specific to one token. */
   async servesOthers(deadline: Deadline): Promise<boolean> {
-    return !this.#open && deadline.race(this.#probe()).catch(() => false)
+    return !this.#open && deadline.race(this.#probes.join().result).catch(() => false)
   }
 
   succeeded(): void {
@@ -51,22 +53,16 @@ export class Circuit {
   }
 
   failed(): void {
-    if (++this.#failures >= FAILURES_BEFORE_OPENING && !this.#open) void this.#probe()
+    if (++this.#failures >= FAILURES_BEFORE_OPENING && !this.#open) this.#probes.join()
   }
 
-  /** Returns whether the IAM works. Callers share a probe that is in progress. */
-  #probe(): Promise<boolean> {
-    return (this.#probing ??= this.send()
-      .then(
-        () => undefined,
-        (error: unknown) => (hasReason(error, 'iam_unavailable') ? error : undefined),
-      )
-      .then((outage) => {
-        this.#probing = undefined
-        if (!outage) this.succeeded()
-        else if (this.#failures >= FAILURES_BEFORE_OPENING) this.#pause(outage)
-        return !outage
-      }))
+  /** Returns whether the IAM works. Any response but an outage shows that it does. */
+  async #probe(): Promise<boolean> {
+    const result = await this.send().catch((error: unknown) => error)
+    const isDown = hasReason(result, 'iam_unavailable')
+    if (!isDown) this.succeeded()
+    else if (this.#failures >= FAILURES_BEFORE_OPENING) this.#pause(result)
+    return !isDown
   }
 
   #pause(outage: ScopedTokenError): void {
