@@ -1,3 +1,14 @@
+// These cases differ from openstacksdk 0.101 on purpose:
+// - Without OS_CLOUD, it uses the only cloud of a file. We read no file, and throw unless OS_AUTH_URL is set.
+// - If a variable names a file that does not exist, it searches the folders. We throw.
+// - Of two different values for a key or a cloud, it uses the last. We throw.
+// - It sends a project name without a domain to the IAM, and can skip TLS verification. We throw.
+// - With OS_CLOUD, it leaves OS_REGION_NAME to the `openstack` command. We use that variable.
+// - That command prefers OS_PROJECT_ID and OS_CACERT to an entry's project name and CA. We prefer the entry.
+// - It fills in {region_name} only in an auth_url under `auth`. We also do so beside it, and in OS_AUTH_URL.
+// - It fetches a profile that is a URL, reads an unquoted 0123 as the number 83, and takes system_scope or
+//   trust_id as the scope. We do none of these.
+
 import type { Agent } from 'node:https'
 import { isRecord, invalidOption } from '../util/checks'
 import type { Scope } from '../model/scope'

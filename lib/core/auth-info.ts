@@ -120,7 +120,7 @@ export class AuthInfo implements ScopedAuthInfo {
 }
 
 /** @internal */
-export interface Expiry {
+interface Expiry {
   text: string
   validUntil: number
 }

@@ -37,6 +37,8 @@ export function createCore(settings: Settings): Core {
   const issuers = issuerRules(settings.issuers)
   // This hash is part of every entry's Redis key, so instances with other rules do not use each other's entries.
   // A new option must leave it unchanged while the option is unset, or releases could not share entries.
+  // `serviceType` is part of it, so that an instance that does not enforce access rules never uses the entry of a
+  // token that has them.
   const rulesHash = digest(JSON.stringify({ allowedDomains, allowLocalUsers, catalog, issuers, serviceType }))
 
   const monitor = new Monitor(settings.onEvent)

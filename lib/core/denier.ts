@@ -9,7 +9,7 @@ import { Moment } from '../util/moment'
 const UNCONFIRMED_PUBLISHED_PER_MINUTE = 100
 
 /** Tokens that log out and are known to be real: the IAM or the issuer has confirmed them, or the cache has. */
-export interface ConfirmedTokens {
+interface ConfirmedTokens {
   iamTokens: string[]
   /** When the IAM tokens expire, if the IAM has said so. */
   expiresAt?: number | undefined

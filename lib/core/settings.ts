@@ -82,7 +82,10 @@ export interface CoreOptions {
   maxQueuedCalls?: number
   /** The HTTP agent for calls to the IAM. Default: a keep-alive agent. Set it for a proxy or a private CA. */
   agent?: Agent
-  /** Tunes the cache. Default: five minutes, in this process. With `false`, every request calls the IAM. */
+  /**
+   * Tunes the cache. Default: five minutes, in this process. With `false`, nothing is cached. Simultaneous requests for
+   * one token and scope still share an exchange, if their routes have the same `maxAgeSeconds` and it is not 0.
+   */
   cache?: CacheOptions | false
   /** The issuers whose OpenID Connect ID tokens are accepted. Default: none. Set it if clients send ID tokens. */
   idTokens?: readonly IdTokenIssuer[]

@@ -94,7 +94,7 @@ export class Authorizer {
     }
   }
 
-  /** Counts a failure and sends its event. Returns the error for the app. */
+  /** Counts a failure of `exchange`, `refresh` or `federate`, and sends its event. Returns the error for the app. */
   report(error: unknown, request?: ScopeRequest): unknown {
     if (error instanceof ScopedTokenError) this.core.monitor.refused(error, request?.scope)
     return copyOf(error)
@@ -108,6 +108,7 @@ export class Authorizer {
   ): void {
     const { monitor } = this.core
     monitor.allowed(scoped.value.user, request.scope, source)
+    // Audit and `watch` follow the middleware's admission, so `authorize` does not replace an earlier one.
     if (caller !== 'authorize' || !decision.authInfo) {
       decision.authInfo = authInfo
       decision.admittedBy = caller

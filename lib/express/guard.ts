@@ -16,7 +16,7 @@ export interface GuardOptions {
 }
 
 /** @internal */
-export interface GuardRule {
+interface GuardRule {
   /** Only `true`, or a promise of `true`, admits the request. */
   allows: (user: Fields, req: Request) => unknown
   reason: Extract<Reason, 'missing_role' | 'forbidden'>

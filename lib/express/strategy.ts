@@ -94,6 +94,8 @@ export class ScopedTokenStrategy extends Base {
    * in a GraphQL resolver, on a WebSocket's upgrade request, or in a job that outlives the response. It needs
    * `allowedDomains`. `user` is the result of `verify`, if there is one. Rejects with a `ScopedTokenError`.
    *
+   * It checks no roles. Any user whom the IAM gives a token for the scope is admitted, so check `user.roles` yourself.
+   *
    * @example
    * ```ts
    * import type { Request } from 'express'
@@ -156,8 +158,9 @@ export class ScopedTokenStrategy extends Base {
   }
 
   /**
-   * Makes all instances ask the IAM about this user again. Call it after you have changed the user's roles. While the
-   * IAM is down, the cached roles still serve. If Redis is down, it resolves, and the other instances follow later.
+   * Makes all instances ask the IAM about this user again. Call it after you have changed the user's roles. It also
+   * clears the user's remembered refusals, so a new grant applies within a second too. While the IAM is down, the
+   * cached roles still serve. If Redis is down, it resolves, and the other instances follow later.
    *
    * @example
    * ```ts
@@ -210,6 +213,7 @@ export class ScopedTokenStrategy extends Base {
 
   /**
    * Gets an unscoped token for an ID token, or on OTC for a SAML response. Use it in a sign-in route of your own.
+   * The SAML call was checked only against OTC's documentation and test servers.
    *
    * @example
    * ```ts
@@ -226,6 +230,8 @@ export class ScopedTokenStrategy extends Base {
 
   /**
    * Lists the projects and domains that the owner of an IAM token or an ID token can use, within `allowedDomains`.
+   * If the IAM refuses or lacks `/v3/auth/projects` and `/v3/auth/domains`, it uses the same lists under
+   * `/v3/OS-FEDERATION`. That fallback was checked only against OTC's documentation and test servers.
    *
    * @example
    * ```ts

@@ -20,7 +20,7 @@ class Unclear {
 }
 
 /** What the reader needs to know about one kind of file. */
-export interface FileKind {
+interface FileKind {
   /** Returns the name under which a key appears in the result. */
   formOf: KeyForm
   /** Returns what is wrong with the text under a key, if anything. */

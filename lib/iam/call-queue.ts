@@ -9,7 +9,7 @@ const SHARE_OF_TIME_TO_WAIT = 2 / 3
 const ONE_IN_FOR_UNKNOWN = 8
 
 /** The permission to have one call in progress. */
-export interface Slot {
+interface Slot {
   /** @param wasRefused Undefined if the response shows neither that the token is good nor that it is bad. */
   release(wasRefused: boolean | undefined): void
 }

@@ -1,7 +1,11 @@
 import type { Named } from '../model/user'
 import { readJson, readList, readNamed, readObject, readText } from './fields'
 
-/** The projects and domains that a user can choose from. Pass an item as the scope `{ project }` or `{ domain }`. */
+/**
+ * The projects and domains that a user can choose from. Pass only an item's id as the scope, as in
+ * `{ project: { id } }`. A whole project item also names its domain, so it would get a cache entry and an exchange of
+ * its own.
+ */
 export interface ScopeList {
   projects: (Named & { domain: { id: string } })[]
   domains: Named[]

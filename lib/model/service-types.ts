@@ -32,7 +32,10 @@ export function substitutesFor(type: string): string[] {
   return ALIASES.get(type) ?? [...ALIASES].filter(([, names]) => names.includes(type)).map(([name]) => name)
 }
 
-/** @internal Returns whether the type and the URL name different API versions, as `volumev2` and `…/v3/…` do. */
+/**
+ * @internal Returns whether the type and the URL name different API versions, as `volumev2` and `…/v3/…` do. So unlike
+ * in keystoneauth, an alias such as `volumev2` does not find a block-storage URL that names another version.
+ */
 export function isOtherVersion(type: string, url: string): boolean {
   const wanted = /v(\d+)$/.exec(type)?.[1]
   const offered = /[^/]\/v(\d+)(?:\.\d+)?(?:\/|$)/.exec(url)?.[1]

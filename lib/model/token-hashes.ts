@@ -24,7 +24,7 @@ const CURVE_ORDERS = new Map([
   [132, (1n << 521n) - 0x5ae79787c40d069948033feb708f65a2fc44a36477663b851449048e16ec79bf7n],
 ])
 
-export interface TokenHashes {
+interface TokenHashes {
   decoded: string
   /** Undefined unless the token is a JWT. */
   signedPart: string | undefined

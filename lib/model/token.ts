@@ -13,7 +13,11 @@ export const MISSING_TOKEN = new ScopedTokenError(
   'The request has no token. Send one where this app expects it, by default in X-Auth-Token or as a bearer token.',
 )
 
-/** Returns the SHA-256 hash of the text, in base64url. */
+/**
+ * Returns the SHA-256 hash of the text, in base64url. A token is hashed whole, although that is the largest cost of a
+ * cached request. Hashing a part would let a partly correct token hit the cache, and not hashing would put tokens into
+ * cache keys in the clear.
+ */
 export function digest(text: string): string {
   return hash('sha256', text, 'base64url')
 }

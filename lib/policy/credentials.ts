@@ -1,4 +1,7 @@
-/** The credentials that a check can name, such as `user_id`. The names are those of oslo.context and Keystone. */
+/**
+ * The credentials that a check can name, such as `user_id`. The names are those of oslo.context and Keystone. Each
+ * OpenStack service offers only some of these credentials. Here every rule can use all of them.
+ */
 
 import { isRecord, isText, type Fields } from '../util/checks'
 import { field, UNUSABLE, type Reading } from './values'

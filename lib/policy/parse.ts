@@ -1,4 +1,12 @@
-/** Parses one rule into a tree. A rule is either text or a list of lists of checks. */
+/**
+ * Parses one rule into a tree. A rule is either text or a list of lists of checks.
+ *
+ * We throw for mistakes that oslo.policy loads, because it hides them. It treats a syntax error or an unknown rule as
+ * false, and uses the last of two rules with one name. It takes a quoted or run-together check as a role's name,
+ * matches nobody for `Role:` or after a comma, and compares invisible characters as they are. It fails only on a
+ * request for a cycle or a path into a credential. It calls the URL of an `http:` check, follows Python for other `%`
+ * forms and literals, and sets no limit on a rule's size.
+ */
 
 import { CURLY_QUOTE, findCharacter } from '../files/characters'
 import { compileCheck, type Fail, type Test } from './check'

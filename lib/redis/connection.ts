@@ -7,7 +7,7 @@ const MAX_COMMAND_MS = 250
 const TICKS = 5
 
 /** The name of a command or the text of a script, then its only key, then its arguments. */
-export type Command = [name: string | { lua: string }, key: string, ...args: (string | number)[]]
+type Command = [name: string | { lua: string }, key: string, ...args: (string | number)[]]
 
 /** Sends commands with a time limit, reports failures, and tracks whether Redis is reachable. */
 export class Connection {

@@ -21,7 +21,7 @@ const PAGE_LENGTH = 50
 const PAGE_MS = 10_000
 const KEEP_ALIVE_MS = 3_600_000
 
-export interface LogListener {
+interface LogListener {
   received(invalidation: Invalidation): void
   /** Some items can no longer be read, and they could have concerned any user. */
   itemsMissed(): void

@@ -17,7 +17,7 @@ const LOCK_RETRY_MS = 25
 const MAX_LEASE_MS = 1000
 const FAIL_CLOSED_AGE_MS = 1000
 
-export interface RedisSettings extends StoreSettings {
+interface RedisSettings extends StoreSettings {
   client: Adapter
   secret: Buffer
   prefix: string

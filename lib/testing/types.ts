@@ -1,7 +1,15 @@
 import type { Scope } from '../model/scope'
 import type { Named } from '../model/user'
 
-/** The cloud that the test IAM imitates. */
+/**
+ * The cloud that the test IAM imitates.
+ *
+ * - `keystone`: Tokens have 247 characters, and a service can validate them for 48 hours after they expire. It takes
+ *   SAML through WebSSO.
+ * - `otc`: Tokens have 9,120 characters and 30 extra `op_gated_*` roles, and every role has the id `"0"`. It takes SAML
+ *   through `federate`, and issues temporary credentials that no real service accepts. Its 401 for an invalid token
+ *   and its 403 for a missing role are guesses, because OTC does not document them.
+ */
 export type Flavour = 'keystone' | 'otc'
 
 /** The options of `startTestIam`. */
