@@ -94,12 +94,12 @@ describe('a stream with a token in a header', () => {
   })
 
   test('ends if the IAM fails on its token alone, as Keystone does after a group is deleted', async () => {
-    let broken
+    const broken = []
     const proxy = await proxyTo(world.iam.url, (call, forward) =>
-      broken && JSON.stringify(call).includes(broken) ? refusal(500) : forward(),
+      broken.some((token) => call.body.includes(token)) ? refusal(500) : forward(),
     )
     const { token, stream, invalidate } = await start({ authUrl: proxy.url })
-    broken = token
+    broken.push(token)
     await invalidate()
     expect(await stream.ended()).toBe('ScopedTokenError iam_unavailable')
   })
