@@ -1,5 +1,6 @@
 // One instance's writes stall, so the other takes its lock over. The first then goes on, and must do no harm.
 
+import { hash } from 'node:crypto'
 import { gate } from '../support/fake-iam'
 import { outcome, sleep } from '../support/harness'
 import { JSON_ONLY } from './client'
@@ -68,4 +69,20 @@ test('a sign-in whose entry in the index the other instance writes over is liste
     '401 invalid_token',
     '401 invalid_token',
   ])
+})
+
+test('the lock of a 0.3.0 instance, which never extends it, is not taken over before its fixed lease ends', async () => {
+  const changes = { strategy: { timeoutMs: 2000 } }
+  const { signIn, provider, clock, store } = await startInstances({ useRefreshTokens: true }, changes)
+  provider.logoutToken() // Makes the provider's key, which can take longer than timeoutMs.
+  const at = await signIn()
+  const [, recordId] = /"recordId":"(.+?)"/.exec(Object.values(store.sessions).join())
+  clock.advance(3601)
+  for (const name of ['claim', 'held']) {
+    const id = `pst-${hash('sha256', `${name} renewal ${recordId}`, 'base64url').slice(0, 28)}`
+    store.set(id, { version: 1, at: Date.now(), cookie: {} })
+  }
+  expect([await status(at[0]), provider.refreshes]).toEqual(['503 iam_unavailable', 0])
+  clock.advance(11)
+  expect([await status(at[0]), provider.refreshes]).toEqual(['200', 1])
 })
