@@ -1,7 +1,7 @@
 // One instance's writes stall, so the other takes its lock over. The first then goes on, and must do no harm.
 
 import { hash } from 'node:crypto'
-import { gate } from '../support/fake-iam'
+import { gate, proxyTo } from '../support/fake-iam'
 import { outcome, sleep } from '../support/harness'
 import { JSON_ONLY } from './client'
 import { startInstances } from './instances'
@@ -85,4 +85,19 @@ test('the lock of a 0.3.0 instance, which never extends it, is not taken over be
   expect([await status(at[0]), provider.refreshes]).toEqual(['503 iam_unavailable', 0])
   clock.advance(11)
   expect([await status(at[0]), provider.refreshes]).toEqual(['200', 1])
+})
+
+test('a holder that only waits for a slow IAM keeps the lock, so the ID token is federated once', async () => {
+  let federations = 0
+  const authUrl = (url) =>
+    proxyTo(url, async (call, forward) => {
+      // The second federation is the renewal's. It takes longer than the lock's lease.
+      if (call.url.includes('OS-FEDERATION') && ++federations === 2) await sleep(4000)
+      return forward()
+    })
+  const changes = { authUrl, strategy: { timeoutMs: 20_000 } }
+  const { signIn, clock } = await startInstances({ useRefreshTokens: true }, changes)
+  const at = await signIn()
+  clock.advance(3601)
+  expect([await Promise.all(at.map(status)), federations]).toEqual([['200', '200'], 2])
 })
