@@ -182,8 +182,8 @@ function peerOf(req: Partial<IncomingMessage> & Peer): Peer {
   return 'ip' in req ? req : { ip: req.socket?.remoteAddress }
 }
 
-function urlOf(req: Partial<Request>): string {
-  return req.originalUrl ?? req.url ?? ''
+function urlOf(req: { originalUrl?: string; url: string }): string {
+  return req.originalUrl ?? req.url
 }
 
 /** Like `await`, but stays synchronous for a value that is not a promise. */

@@ -46,6 +46,15 @@ describe('a full denylist', () => {
     })
   }
 
+  test('makes room by dropping expired denials, and then forgets nothing', async () => {
+    const [clock, asOld] = [movableClock(), idToken({ iat: now - 8, exp: now + 600 })]
+    const loggedOut = idToken({ iat: now - 10, exp: now + 600 })
+    fill('id-token', Date.now() + 60_000)
+    clock.advance(61)
+    await auth.revoke(loggedOut)
+    expect([await ask(loggedOut), await ask(asOld), overflows]).toEqual(['invalid_token', 'ok', []])
+  })
+
   test('refuses every ID token as old as one that it forgot, admits newer ones, and sends list_full once', async () => {
     const exp = now + 600
     const loggedOut = idToken({ iat: now - 10, exp })

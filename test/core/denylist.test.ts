@@ -88,6 +88,17 @@ describe('the denylist covers', () => {
     expect(await result(auth.exchange(`${jws}.real`, IN_PROJECT))).toBe('ok')
   })
 
+  test('no other opaque token that has the same first two parts', async () => {
+    const auth = at(
+      await scriptedIam(({ method }) =>
+        method === 'DELETE' ? { status: 204 } : { ...issued(tokenBody()), status: 200 },
+      ),
+    )
+    await auth.revoke('not.jwt.one')
+    const results = ['not.jwt.one', 'not.jwt.two'].map((it) => result(auth.exchange(it, IN_PROJECT)))
+    expect(await Promise.all(results)).toEqual(['invalid_token', 'ok'])
+  })
+
   test('an exchange in progress', async () => {
     const held = gate()
     const proxy = await proxyTo(iam.url, ({ method }, forward) =>

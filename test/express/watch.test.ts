@@ -257,6 +257,7 @@ describe('a stream with a token in a header', () => {
     test('one that it cannot confirm ends it', async () => {
       const reasonFor = async (scope) => (await openAfter(() => undefined, scope)).stream.ended()
       expect(await reasonFor(world.inBilling)).toBe('ScopedTokenError scope_denied')
+      expect(await reasonFor(() => JSON.parse('{'))).toBe('ScopedTokenError iam_unavailable')
       expect(await reasonFor({ project: {} })).toBe('ScopedTokenError invalid_scope')
       world.iam.setOutage('down')
       expect(await reasonFor(world.inShop)).toBe('ScopedTokenError iam_unavailable')

@@ -136,3 +136,16 @@ describe('listScopes', () => {
     expect(await strategy({ authUrl: iam.url }).listScopes('token')).toEqual(expected)
   })
 })
+
+test.each([
+  ['a valid token', () => ({ status: 200, body: { token: tokenBody() } }), 'already scoped'],
+  ['an invalid token', () => refusal(404), 'Sign in again'],
+])('if Keystone forbids a rescope, %s gets the cause that applies to it', async (_which, validate, cause) => {
+  const message = 'You are not authorized to perform the requested action: rescope a scoped token.'
+  const iam = await scriptedIam(({ method }) =>
+    method === 'POST'
+      ? { status: 403, body: { error: { code: 403, title: 'Forbidden', message } } }
+      : validate(),
+  )
+  await expect(strategy({ authUrl: iam.url }).exchange('token', IN_PROJECT)).rejects.toThrow(cause)
+})
