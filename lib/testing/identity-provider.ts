@@ -2,7 +2,7 @@ import { generateKeyPairSync, sign, verify, type KeyPairKeyObjectResult } from '
 import { parseJsonObject, type Fields } from '../util/checks'
 import { digest } from '../model/token'
 import { randomId } from './directory'
-import { accountPicker } from './pages'
+import { accountPicker, untrustedCallback } from './pages'
 import { userIdOf } from './tokens'
 import type { TestUser } from './types'
 import { webServerError, type Incoming, type Reply } from './wire'
@@ -91,7 +91,7 @@ export class IdentityProvider {
 
   /** Shows a page with the accounts. When one is picked, `signedIn` makes the response. */
   signIn({ method, body }: Incoming, callbackUrl: string, signedIn: (user: TestUser) => Reply): Reply {
-    if (!this.callbackUrls.has(callbackUrl)) return webServerError(401)
+    if (!this.callbackUrls.has(callbackUrl)) return untrustedCallback(callbackUrl)
     const picked = method === 'POST' && this.accounts[Number(new URLSearchParams(body).get('account') ?? NaN)]
     return picked ? signedIn(picked) : accountPicker(this.accounts)
   }

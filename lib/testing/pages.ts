@@ -18,9 +18,15 @@ export function accountPicker(accounts: TestUser[]): Reply {
     const detail = `${groups.map((group) => group.name).join(', ') || 'no group'} at ${domain.name}`
     return `<button name="account" value="${index}"><b>${escapeHtml(name)}</b> (${escapeHtml(detail)})</button>`
   })
+  if (accounts.length === 0) return page('<p>There is no account yet. Call addAccount.</p>')
   return page(
     `<p>For tests and demos only: no account has a password.</p><form method="post">${buttons.join('')}</form>`,
   )
+}
+
+export function untrustedCallback(url: string): Reply {
+  const text = `The callback ${url} is not trusted. Pass it to trustCallback, or to the command's --callback.`
+  return { ...page(`<p>${escapeHtml(text)}</p>`), status: 401 }
 }
 
 /** The last page of Keystone's WebSSO, which posts the token to the app. */

@@ -193,3 +193,16 @@ test('services can be added to the catalog, and their URLs changed', async () =>
   expect(() => iam.addService('compute', 'nova')).toThrow('url must be')
   expect(() => iam.addService('compute', iam.url, { interface: 'private' })).toThrow('interface must be')
 })
+
+test("the provider's page says which call is missing for a login", async () => {
+  const { iam } = await startWorld()
+  const callbackUrl = 'http://localhost/<b>'
+  const open = () => fetch(`${iam.issuer.issuer}/authorize?redirect_uri=${encodeURIComponent(callbackUrl)}`)
+  const refused = await open()
+  expect([refused.status, await refused.text()]).toEqual([
+    401,
+    expect.stringMatching(/localhost\/&#60;b&#62;.*trustCallback/),
+  ])
+  iam.trustCallback(callbackUrl)
+  expect(await (await open()).text()).toContain('Call addAccount')
+})
