@@ -125,7 +125,9 @@ export class Loader {
   }
 
   #handOut<T extends CachedToken>(loaded: Loaded): Loaded<T> {
-    this.#unused.delete(this.#unlessDenied(loaded.entry))
+    // The token may have logged out while the request waited.
+    const entry = this.#unlessDenied(loaded.entry)
+    this.#unused.delete(entry)
     return loaded as Loaded<T>
   }
 

@@ -142,8 +142,8 @@ export class Logout {
     } else if (!isInvalid) {
       published.push(this.#denier.denyUnconfirmed(token, Date.now() + UNCONFIRMED_DENIAL_MS))
     } else if (this.settings.allowExpiredMs > 0) {
-      // The token may have just expired, and then a service token could still get it admitted. The denylist keeps
-      // every denial for `allowExpiredMs` past its expiry, which covers that time.
+      // The token may have just expired, and then a service token could still get it admitted. Its denial expires now,
+      // but the denylist keeps every denial for `allowExpiredMs` longer, which covers that time.
       published.push(this.#denier.denyUnconfirmed(token, Date.now()))
     }
 

@@ -3,7 +3,8 @@
  * base64 decoders ignore padding, stray characters and the unused bits of the last character. So there are three
  * hashes:
  *
- * - The text hash covers the exact text. Only this hash admits a request from the cache.
+ * - The text hash covers the exact text. Only this hash admits a request from the cache. It is `digest(token)`, and
+ *   `hashesOf` computes the other two.
  * - The decoded hash is the same for all encodings of a JWT, Fernet or CMS token. A logout finds and denies a token
  *   by it.
  * - The signed-part hash covers a JWT without its signature, since one JWT can have several valid signatures.

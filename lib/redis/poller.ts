@@ -38,7 +38,10 @@ export class Poller {
     private readonly denylistKeys: DenylistKeys,
   ) {}
 
-  /** See `SharedCache.catchUp`. The last read is old after an idle time, and after the process was frozen. */
+  /**
+   * Returns a promise if the caller should wait for a new read of the log, because the last is over a second old. That
+   * happens after an idle time, and after the process was frozen. Nobody waits for a Redis that is failing.
+   */
   catchUp(): Promise<void> | undefined {
     this.#idleTicks = 0
     if (this.#catchUps.current || this.log.inSync) return this.#catchUps.current?.result

@@ -119,6 +119,7 @@ export class RedisCache implements SharedCache {
       this.#log.publish(invalidation, at),
       this.#denylistKeys.write(invalidation.denials ?? []),
     ])
+    // Only the log decides the result. Denylist keys that Redis has not accepted are written later.
     return (await within(2 * this.#connection.commandMs, writes))?.[0] ?? false
   }
 
