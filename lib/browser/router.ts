@@ -4,6 +4,7 @@ import type { NextFunction } from 'express'
 import { refusalBehind } from '../express/answer-refusals'
 import { isFromFederate } from '../express/federate'
 import { asError } from '../express/refuse'
+import { makeCheapToExtend } from '../express/request-shape'
 import { ScopedTokenError } from '../model/errors'
 import { isoTime } from '../util/time'
 import {
@@ -95,7 +96,10 @@ export function createRouter(parts: RouterParts, protocol: Protocol): BrowserSig
 
   return {
     router(req, res, next) {
-      if (settings.tracksSignIns) stateOf(req).routers.push(parts)
+      if (settings.tracksSignIns) {
+        makeCheapToExtend(req)
+        stateOf(req).routers.push(parts)
+      }
       const route = routeFor(req.method, strippedPrefix + req.baseUrl + req.path)
       if (!route) {
         next()
