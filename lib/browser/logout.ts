@@ -19,6 +19,8 @@ export type ProviderLogoutUrl = (req: Request, idToken: string | undefined) => P
 
 const FROM_ANOTHER_SITE =
   "The logout request came from another site. Log out from one of this app's own pages."
+const NO_ORIGIN =
+  "The logout request has no Origin header, so another site may have sent it. A client other than a browser must send this app's origin in that header."
 const COOKIE_WITHHELD =
   'The browser sent no session cookie with the logout, so you may still be signed in. The operator should check that each of appOrigins has the scheme and the domain of this app.'
 
@@ -36,7 +38,8 @@ export async function logOut(
   // Browsers withhold the session cookie from another site's POST. The logout would end nothing, yet report success.
   if (!isAllowed || (!isOwnOrigin && site === 'cross-site' && !hasSessionCookie(req))) {
     leaveSessionAlone(req)
-    throw forbidden(isAllowed ? COOKIE_WITHHELD : FROM_ANOTHER_SITE)
+    if (isAllowed) throw forbidden(COOKIE_WITHHELD)
+    throw forbidden(origin === '' ? NO_ORIGIN : FROM_ANOTHER_SITE)
   }
   forgetRetries(visit)
   forgetLogins(visit)

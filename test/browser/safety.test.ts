@@ -77,6 +77,16 @@ describe.each(ROUTERS)('%s', (kind) => {
     expect([status, await browser.isSignedIn()]).toEqual([403, true])
   })
 
+  test.each([
+    [{}, 'has no Origin header'],
+    [{ origin: 'https://other.example.com' }, 'came from another site'],
+  ])('a logout with the headers %j is told that it %s', async (headers, cause) => {
+    const { browser } = await startSite(kind)
+    await browser.signInAt('/a')
+    const { status, text } = await browser.send('/auth/logout', { method: 'POST', headers })
+    expect([status, text, await browser.isSignedIn()]).toEqual([403, expect.stringContaining(cause), true])
+  })
+
   test('the redirects of a login and a logout forbid caching', async () => {
     const { browser } = await startSite(kind)
     const responses = [await browser.send('/auth/login'), await browser.logOut()]
